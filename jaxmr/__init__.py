@@ -1,0 +1,33 @@
+"""Mendelian randomization with incomplete exposures, on a JAX likelihood engine.
+
+Names load on first use, so that `jaxmr --help` does not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxmr.errors import DataError, DataWarning
+
+if TYPE_CHECKING:
+    from jaxmr import engine, exposure
+    from jaxmr.batch.fit import fit
+    from jaxmr.batch.scan import scan
+    from jaxmr.cohort.assay import Assay
+    from jaxmr.results import Fit
+
+__version__ = "0.1.0"
+__all__ = ["Assay", "DataError", "DataWarning", "Fit", "engine", "exposure", "fit", "scan"]
+
+_HOMES = {"Assay": "cohort.assay", "Fit": "results", "fit": "batch.fit", "scan": "batch.scan"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"jaxmr.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"jaxmr.{name}")
+    raise AttributeError(f"module 'jaxmr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

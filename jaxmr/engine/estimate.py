@@ -1,0 +1,81 @@
+"""From a log-likelihood to estimates with standard errors, for one data set or a batch."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree, Shaped
+
+from jaxmr.engine.expansion import expand
+from jaxmr.engine.information import NEAR_MAXIMUM, delta_method, distance_to_maximum
+from jaxmr.engine.newton import Newton
+from jaxmr.engine.solution import LogLikelihood, Solver, Status, first_status, flatten
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Maximum-likelihood estimates as NumPy arrays. Where `status` is not "ok", the numbers are NaN."""
+
+    params: PyTree[Float[np.ndarray, "..."]]  # shaped like the start, behind the batch axis
+    se: PyTree[Float[np.ndarray, "..."]]
+    cov: Float[np.ndarray, "*batch param param"]  # in the order of `ravel_pytree(params)`
+    loglik: Float[np.ndarray, "*batch"]
+    status: Shaped[np.ndarray, "*batch"]  # the `Status` labels, as text
+    iterations: Int[np.ndarray, "*batch"]
+
+
+def maximize(
+    loglik: LogLikelihood,
+    start: PyTree,
+    data: Any = None,
+    *,
+    solver: Solver | None = None,
+    in_axes: Any = None,
+) -> Estimate:
+    """Maximise `loglik(params, data)` in double precision; take standard errors from observed information.
+
+    Args:
+        loglik: A JAX function that returns one number, the log-likelihood summed over people.
+        start: Any PyTree of floats. The estimates come back in the same structure.
+        data: Any PyTree. Pass NumPy arrays: JAX arrays made outside `jax.enable_x64` are already rounded.
+        solver: `Newton()` unless given.
+        in_axes: The batch axis of `data`, as in `jax.vmap`. With 0, every array holds one data set along its
+            first axis; with `(None, 0)`, the first of two arrays is shared. None fits a single data set.
+    """
+    axes, structure = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
+    with jax.enable_x64():
+        x, restore = flatten(start)
+        found = _estimate_all(loglik, solver or Newton(), restore(x), data, (tuple(axes), structure))
+        params, se, cov, value, codes, iterations = jax.tree.map(np.array, found)
+    labels = np.array([status.label for status in Status])
+    return Estimate(params, se, cov, value, labels[codes], iterations)
+
+
+@eqx.filter_jit
+def _estimate_all(loglik: LogLikelihood, solver: Solver, start: PyTree, data: Any, axes: tuple) -> tuple:
+    one = partial(_estimate, loglik, solver, start)
+    in_axes = jax.tree.unflatten(axes[1], axes[0])
+    return one(data) if in_axes is None else jax.vmap(one, in_axes=(in_axes,))(data)
+
+
+def _estimate(loglik: LogLikelihood, solver: Solver, start: PyTree, data: Any) -> tuple:
+    found = solver.run(loglik, start, data)
+    x, restore = flatten(found.params)
+    at = expand(lambda x: loglik(restore(x), data), x)
+    _, cov = delta_method(lambda x: x, x, at.information)
+    status = first_status(
+        (found.status != Status.OK, found.status),
+        (~jnp.isfinite(cov).all(), Status.SINGULAR_INFORMATION),
+        (distance_to_maximum(at) > NEAR_MAXIMUM, Status.NOT_CONVERGED),
+        otherwise=Status.OK,
+    )
+
+    def if_ok(value: Array) -> Array:
+        return jnp.where(status == Status.OK, value, jnp.nan)
+
+    se = jnp.sqrt(jnp.diagonal(cov))
+    return restore(if_ok(x)), restore(if_ok(se)), if_ok(cov), if_ok(at.value), status, found.iterations

@@ -1,0 +1,52 @@
+"""Observed information by autodiff, and the covariances that follow from it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxmr.engine.expansion import Expansion, expand
+from jaxmr.engine.solution import LogLikelihood, flatten
+
+# A parameter that keeps less than this share of its information, given the others, has only rounding left.
+_SINGULAR = 1e-12
+# A solver that stops more than this many standard errors from the maximum has not converged.
+NEAR_MAXIMUM = 0.01
+
+
+def observed_information(
+    loglik: LogLikelihood, params: PyTree, data: Any = None
+) -> Float[Array, "param param"]:
+    """Minus the Hessian of `loglik(params, data)`, in the order of `ravel_pytree(params)`."""
+    x, restore = flatten(params)
+    return expand(lambda x: loglik(restore(x), data), x).information
+
+
+def factorize(
+    information: Float[Array, "param param"],
+) -> tuple[Float[Array, "param param"], Bool[Array, ""]]:
+    """The lower Cholesky factor, and whether the matrix is positive definite beyond rounding."""
+    factor = jax.lax.linalg.cholesky(information, symmetrize_input=False)
+    return factor, jnp.all(jnp.diagonal(factor) ** 2 > _SINGULAR * jnp.diagonal(information))
+
+
+def delta_method(
+    function: Callable[[Array], Float[Array, " out"]],
+    x: Float[Array, " param"],
+    information: Float[Array, "param param"],
+) -> tuple[Float[Array, " out"], Float[Array, "out out"]]:
+    """`function(x)` and its covariance, which is NaN if the information is singular.
+
+    At a maximum this is exactly the inverse of the observed information in the new parameters.
+    """
+    factor, definite = factorize(information)
+    whitened = solve_triangular(factor, jax.jacrev(function)(x).T, lower=True)
+    return function(x), jnp.where(definite, whitened.T @ whitened, jnp.nan)
+
+
+def distance_to_maximum(at: Expansion) -> Float[Array, ""]:
+    """The length of the Newton step in standard errors: no estimate is further than this from its limit."""
+    return jnp.linalg.norm(solve_triangular(factorize(at.information)[0], at.gradient, lower=True))

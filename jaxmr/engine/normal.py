@@ -1,0 +1,88 @@
+"""The normal distribution's tails, with derivatives that stay accurate however far out.
+
+Everything follows from the mean excess r(t) = E(Z - t | Z > t) for t >= 0, which falls smoothly from 0.8
+to 1/t. The second derivative of log Phi at -t is -(t + r) r. Having r itself avoids the subtraction
+(t + r) - t, which is what ruins autodiff through an ordinary `log_ndtr`.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+_PIVOT = 5.0  # s = (t - pivot) / (t + pivot) maps the half line to [-1, 1)
+_DEGREE = 24  # the relative error of the interpolant is 1e-14
+
+
+def _reference_excess(t: float) -> float:
+    """r(t) in scalar arithmetic: by erfc near zero, and by Laplace's continued fraction beyond."""
+    if t < 2:
+        return 2 * math.exp(-t * t / 2 - LOG_SQRT_2PI) / math.erfc(t / math.sqrt(2)) - t
+    excess = 0.0
+    for depth in range(200, 0, -1):
+        excess = depth / (t + excess)
+    return excess
+
+
+def _interpolate() -> list[float]:
+    """Coefficients, highest power first, of the polynomial in s that equals (t + pivot) r(t)."""
+
+    def target(node: float) -> float:
+        t = _PIVOT * (1 + node) / (1 - node)
+        return (t + _PIVOT) * _reference_excess(t)
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(target), _DEGREE))[::-1].tolist()
+
+
+_COEFFICIENTS = _interpolate()
+
+
+@jax.jit
+def _tail(x: Float[ArrayLike, "*shape"]) -> tuple[Array, Array, Array]:
+    """log Phi(x), the Mills ratio m(x), and x + m(x)."""
+    x = jnp.asarray(x)
+    t = jnp.abs(x)
+    inverse = 1 / (t + _PIVOT)
+    s = 1 - 2 * _PIVOT * inverse
+    polynomial = jnp.zeros_like(s)
+    for coefficient in _COEFFICIENTS:
+        polynomial = polynomial * s + coefficient
+    excess = polynomial * inverse
+    hazard = t + excess
+    log_density = -0.5 * t * t - LOG_SQRT_2PI
+    density = jnp.exp(log_density)
+    beyond = density / hazard
+
+    left = x < 0
+    logarithm = jnp.log1p(jnp.where(left, hazard - 1, -beyond))  # the dear step: one serves both sides
+    mills = jnp.where(left, hazard, density / (1 - beyond))
+    return jnp.where(left, log_density - logarithm, logarithm), mills, jnp.where(left, excess, x + mills)
+
+
+@jax.custom_jvp
+def log_cdf(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """log Phi(x). In double precision it and its first two derivatives are right to 1e-12, relative."""
+    return _tail(x)[0]
+
+
+@jax.custom_jvp
+def mills_ratio(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """phi(x) / Phi(x): the derivative of `log_cdf`, and -E(Z | Z < x)."""
+    return _tail(x)[1]
+
+
+@jax.custom_jvp
+def mean_shortfall(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """E(x - Z | Z < x), which is x + mills_ratio(x) without the cancellation."""
+    return _tail(x)[2]
+
+
+log_cdf.defjvps(lambda dx, _, x: mills_ratio(x) * dx)
+# The ratio is zero long before the cap, which only keeps 0 x infinity out.
+mills_ratio.defjvps(lambda dx, mills, x: -mills * jnp.minimum(mean_shortfall(x), 1e3) * dx)
+mean_shortfall.defjvps(lambda dx, shortfall, x: (1 - mills_ratio(x) * shortfall) * dx)

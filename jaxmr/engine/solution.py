@@ -1,0 +1,90 @@
+"""What every solver returns, and the one loop that drives them all."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+LogLikelihood = Callable[[Any, Any], Float[Array, ""]]
+Tree = TypeVar("Tree")
+
+RUNNING = -1  # a status that never leaves a solver
+
+
+class Status(enum.IntEnum):
+    """How a solver ended. It leaves `jit` as an integer; `Status(code)` names it."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NON_FINITE = 2
+    STALLED = 3
+    SINGULAR_INFORMATION = 4
+    LIKELIHOOD_FELL = 5
+
+    @property
+    def label(self) -> str:
+        """The word in a table of results."""
+        return self.name.lower()
+
+    @property
+    def explanation(self) -> str:
+        """A sentence for the user; empty for `OK`."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.OK: "",
+    Status.NOT_CONVERGED: "The solver stopped short of a maximum. Allow more iterations.",
+    Status.NON_FINITE: "The log-likelihood or a derivative is not finite. Look for extreme values.",
+    Status.STALLED: "No step raises the log-likelihood, though its gradient is not zero.",
+    Status.SINGULAR_INFORMATION: "The information matrix is singular: the data do not fix every parameter.",
+    Status.LIKELIHOOD_FELL: "An EM step lowered the log-likelihood, so the update is not accurate.",
+}
+
+
+class Solution(eqx.Module):
+    """Where a solver stopped. Read `status` before anything else."""
+
+    params: PyTree[Float[Array, "..."]]
+    loglik: Float[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+
+
+class Solver(Protocol):
+    """Immutable settings with one pure method, which works under `jit` and `vmap`."""
+
+    def run(self, loglik: LogLikelihood, start: PyTree, data: Any = None) -> Solution: ...
+
+
+def iterate(step: Callable[[Any], Tree], state: Tree) -> Tree:
+    """Apply `step` while `state.status` is RUNNING. Under `vmap` a finished problem stays as it is."""
+    return jax.lax.while_loop(lambda state: state.status == RUNNING, step, state)  # type: ignore[attr-defined]
+
+
+def first_status(*rules: tuple[Bool[ArrayLike, ""], ArrayLike], otherwise: ArrayLike) -> Int[Array, ""]:
+    """The status of the first (condition, status) that holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, verdict in reversed(rules):
+        status = jnp.where(condition, jnp.asarray(verdict, jnp.int32), status)
+    return status
+
+
+def choose(condition: Bool[Array, ""], then: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` for whole PyTrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
+
+
+def flatten(params: PyTree) -> tuple[Float[Array, " param"], Callable[[Array], PyTree]]:
+    """Parameters as one vector of doubles, and the function that gives a vector their structure."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "The engine needs double precision. Call it inside `with jax.enable_x64():`, "
+            "or use jaxmr.engine.maximize, which does that for you."
+        )
+    return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), params))

@@ -1,0 +1,40 @@
+"""What jaxmr raises, and the phrases its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """Input that cannot be analysed. The message names the file, column or row, and the mend.
+
+    `status` is what a scan writes in the row of a pair that this error spoils.
+    """
+
+    def __init__(self, message: str, status: str = "bad_input") -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class DataWarning(UserWarning):
+    """The call went on, but its result may not be what was meant."""
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, quoted, and how many more there are."""
+    texts = [repr(str(item)) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(number: int, one: str, many: str | None = None) -> str:
+    """A number with its noun: "1 row", "1,200 rows"."""
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`, or else lists a few."""
+    by_lower = {str(item).lower(): item for item in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    return f"Choose from {listing(by_lower.values(), 8)}." if by_lower else "There are none."
