@@ -64,9 +64,7 @@ def check_derivatives(
     bend_error = np.abs(bend - true_bend) / (np.outer(root, root) + np.abs(true_bend))
     slope_error, bend_error = (np.where(np.isnan(e), np.inf, e) for e in (slope_error, bend_error))
     worst = int(np.argmax(slope_error if slope_error.max() > tolerance else bend_error.max(axis=1)))
-    return DerivativeCheck(
-        float(slope_error.max()), float(bend_error.max()), _names(params)[worst], tolerance
-    )
+    return DerivativeCheck(float(slope_error.max()), float(bend_error.max()), _names(params)[worst], tolerance)
 
 
 def finite_differences(loglik: LogLikelihood, params: PyTree, data: Any = None) -> tuple[Vector, Matrix]:

@@ -17,9 +17,7 @@ _SINGULAR = 1e-12
 NEAR_MAXIMUM = 0.01
 
 
-def observed_information(
-    loglik: LogLikelihood, params: PyTree, data: Any = None
-) -> Float[Array, "param param"]:
+def observed_information(loglik: LogLikelihood, params: PyTree, data: Any = None) -> Float[Array, "param param"]:
     """Minus the Hessian of `loglik(params, data)`, in the order of `ravel_pytree(params)`."""
     x, restore = flatten(params)
     return expand(lambda x: loglik(restore(x), data), x).information

@@ -31,9 +31,7 @@ def test_value_and_two_derivatives_agree_with_mpmath():
 def test_no_narrow_gap_between_the_mpmath_points():
     grid = np.linspace(-60, 30, 900_001)
     np.testing.assert_allclose(log_cdf(grid), special.log_ndtr(grid), rtol=1e-12)
-    np.testing.assert_allclose(
-        mills_ratio(grid), np.sqrt(2 / np.pi) / special.erfcx(-grid / 2**0.5), rtol=1e-12
-    )
+    np.testing.assert_allclose(mills_ratio(grid), np.sqrt(2 / np.pi) / special.erfcx(-grid / 2**0.5), rtol=1e-12)
 
 
 def test_forward_and_reverse_modes_agree_to_third_order():

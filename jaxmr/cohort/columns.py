@@ -1,0 +1,53 @@
+"""Columns centred and scaled, so that Gram matrices lose no precision to the user's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmr.errors import DataError
+
+_ROUNDING = 1e-14  # a spread this small beside the mean is no spread
+_RANGE = 1e60  # of a standard deviation, so that the variance of a variance still fits in a double
+
+
+@dataclass(frozen=True)
+class Column:
+    """The user's value is centre + scale x value."""
+
+    name: str
+    values: Float[np.ndarray, " person"]  # zero where missing
+    known: Bool[np.ndarray, " person"]
+    centre: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class Exposure(Column):
+    """`values` holds the limit where censored. The exact values set the centre and scale."""
+
+    codes: Int[np.ndarray, " person"]
+
+
+def standardize(
+    name: str, values: Float[np.ndarray, " person"], basis: Bool[np.ndarray, " person"] | None = None
+) -> Column:
+    """Centre and scale by the values in `basis`, or by all. A constant column keeps its scale, as zeros."""
+    known = ~np.isnan(values)
+    sample = values.compress(known if basis is None else basis)
+    if not sample.size:
+        return Column(name, np.zeros(values.size), known, 0.0, 1.0)
+    with np.errstate(all="ignore"):
+        centre = float(sample.mean())
+        sample -= centre
+        if np.abs(sample).max() <= _ROUNDING * abs(centre) < np.inf:
+            return Column(name, np.zeros(values.size), known, centre, 1.0)
+        scale = float(np.sqrt(sample @ sample / sample.size))
+        scaled = (values - centre) / scale
+    if not 1 / _RANGE < scale < _RANGE:
+        raise DataError(
+            f"The values of {name!r} are too {'small' if scale < 1 else 'large'} to work with. "
+            "Look for a wrong value, or change the column's units.",
+            "extreme_value",
+        )
+    return Column(name, scaled if sample.size == values.size else np.where(known, scaled, 0.0), known, centre, scale)

@@ -1,0 +1,72 @@
+"""The EM algorithm of Li et al. (2023), on summaries. The missing data are the exposures."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from jaxmr.engine.normal import mills_ratio
+from jaxmr.exposure.model import Censored
+from jaxmr.exposure.parameters import Canonical, Scalar
+from jaxmr.exposure.problem import Problem, add_tiles
+
+Gram = Float[Array, "column column"]
+
+
+def update(point: Canonical, problem: Problem, k: int) -> Canonical:
+    """One E-step and one M-step, with `k` instruments."""
+    return liml(expected_gram(point.w, problem), problem.data.n, k)
+
+
+def midpoint_start(problem: Problem, k: int) -> Canonical:
+    """The fit to the assayed people, with each value below a limit imputed at the mid-point."""
+
+    def imputed(rows: Censored) -> tuple[Gram, Scalar]:
+        values = rows.values.at[-1].add(-problem.midpoint * (rows.side > 0))
+        return (values * rows.weight) @ values.T, rows.weight.sum()
+
+    data = problem.data
+    return liml(*add_tiles(imputed, (data.gram_exact + problem.slack, data.n_exact), problem), k)
+
+
+def expected_gram(w: Float[Array, " column"], problem: Problem) -> Gram:
+    """The E-step: the Gram matrix of d = (x, S) over everyone, expected given what was observed.
+
+    It works through the residual z = d'w, which is known for an exact value, standard normal for an
+    unmeasured one, and truncated normal for a censored one.
+    """
+    data = problem.data
+
+    def truncated(rows: Censored) -> tuple[Float[Array, " column-1"], Scalar]:
+        limit = rows.side * (w @ rows.values)
+        mills = rows.weight * mills_ratio(limit)
+        return -rows.values[:-1] @ (rows.side * mills), -limit @ mills
+
+    exact = data.gram_exact @ w
+    xz, zz = add_tiles(truncated, (exact[:-1], w @ exact + data.n - data.n_exact), problem)
+    xs = (xz - data.gram_all @ w[:-1]) / w[-1]
+    ss = ((zz - w[:-1] @ xz) / w[-1] - w[:-1] @ xs) / w[-1]
+    return jnp.block([[data.gram_all, xs[:, None]], [xs, ss]])
+
+
+def liml(gram: Gram, n: Scalar, k: int) -> Canonical:
+    """The M-step: the complete-data maximum, which is LIML.
+
+    It regresses (Y, S) on (G, Z) with the instruments' coefficients cut down to rank one.
+    """
+    p = gram.shape[0] - k - 2
+    order = np.r_[k : k + p, :k, k + p, k + p + 1]  # Z before G, so that the factor partials Z out
+    factor = jnp.linalg.cholesky(gram[np.ix_(order, order)])
+    explained, noise = factor[-2:, p:-2], factor[-2:, -2:]
+
+    signal = solve_triangular(noise, explained, lower=True)
+    angle = 0.5 * jnp.arctan2(2 * signal[0] @ signal[1], signal[0] @ signal[0] - signal[1] @ signal[1])
+    leading = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+    kept = jnp.outer(noise @ leading, leading @ signal)
+
+    fitted = jnp.hstack([factor[-2:, :p], kept])
+    coefficients = solve_triangular(factor[:-2, :-2], fitted.T, lower=True, trans="T").T
+    covariance = (noise @ noise.T + (explained - kept) @ (explained - kept).T) / n
+    residuals = jnp.hstack([-coefficients, jnp.eye(2)])[:, np.argsort(order)]
+    u, w = solve_triangular(jnp.linalg.cholesky(covariance), residuals, lower=True)
+    return Canonical(u[:-1], w)

@@ -1,0 +1,80 @@
+"""The observed-data likelihood, written once, as f(Y | G, Z) f(S | Y, G, Z).
+
+    n log u_Y - u'Au/2  +  n_exact log w_S - w'Bw/2  +  sum over censored of log Phi(side d'w)  +  constant
+
+Only censored people appear row by row. Everyone else is in the Gram matrices A and B.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
+from jaxmr.engine.normal import LOG_SQRT_2PI, log_cdf
+from jaxmr.exposure.parameters import Params, Scalar, to_canonical
+
+
+class Censored(eqx.Module):
+    """The people whose exposure lies beyond a limit."""
+
+    values: Float[Array, "*tile column row"]  # d = (G, Z, Y, S), with the limit for S
+    side: Float[Array, "*tile row"]  # +1 below the limit, -1 above
+    weight: Float[Array, "*tile row"]  # zero on padding, whose values must still be finite
+
+
+class Data(eqx.Module):
+    """All that the likelihood needs of one exposure and one outcome. `summarize` makes it from rows."""
+
+    n: Scalar
+    n_exact: Scalar
+    gram_all: Float[Array, "column-1 column-1"]  # A: of (G, Z, Y), over everyone
+    gram_exact: Float[Array, "column column"]  # B: of (G, Z, Y, S), over people with an exact exposure
+    censored: Censored
+
+
+def outcome_term(u: Float[Array, " column-1"], data: Data) -> Scalar:
+    """log f(Y | G, Z), over everyone."""
+    return _normal_term(u, data.n, data.gram_all)
+
+
+def exact_term(w: Float[Array, " column"], data: Data) -> Scalar:
+    """log f(S | Y, G, Z), over people with an exact exposure."""
+    return _normal_term(w, data.n_exact, data.gram_exact)
+
+
+def censored_term(residual: Float[Array, "*tile row"], rows: Censored) -> Scalar:
+    """log P(S is beyond its limit | Y, G, Z), given each limit's standardised residual d'w."""
+    return jnp.sum(rows.weight * log_cdf(rows.side * residual))
+
+
+def _normal_term(v: Float[Array, " size"], n: Scalar, gram: Float[Array, "size size"]) -> Scalar:
+    return n * (jnp.log(v[-1]) - LOG_SQRT_2PI) - 0.5 * v @ gram @ v
+
+
+def loglik(params: Params, data: Data) -> Scalar:
+    """The observed-data log-likelihood (Li et al. 2023), with all constants."""
+    u, w = to_canonical(params)
+    return outcome_term(u, data) + exact_term(w, data) + censored_term(w @ data.censored.values, data.censored)
+
+
+def summarize(
+    *,
+    outcome: Float[ArrayLike, " person"],
+    exposure: Float[ArrayLike, " person"],
+    censoring: Int[ArrayLike, " person"],
+    instruments: Float[ArrayLike, "person instrument"],
+    covariates: Float[ArrayLike, "person covariate"] | None = None,
+) -> Data:
+    """`Data` from arrays with a row for each person, or from one person's values. It adds the intercept.
+
+    `censoring` is 0 for an exact value, 1 below a limit, 2 above and 3 unmeasured; `exposure` holds the limit
+    where censored. Any other code makes the likelihood NaN, since a traced function cannot raise. Columns are
+    used as they are, so centre those that lie far from zero.
+    """
+    y, s, code = (jnp.atleast_1d(jnp.asarray(column)) for column in (outcome, exposure, censoring))
+    g, z = (jnp.reshape(jnp.asarray([] if x is None else x), (y.size, -1)) for x in (instruments, covariates))
+    d = jnp.column_stack([g, jnp.ones(y.size), z, y, jnp.where(code == UNMEASURED, 0.0, s)])
+    exact = (code == EXACT).astype(d.dtype)
+    side = (code == BELOW).astype(d.dtype) - (code == ABOVE)
+    n = jnp.where((code == EXACT) | (side != 0) | (code == UNMEASURED), 1.0, jnp.nan).sum()
+    return Data(n, exact.sum(), d[:, :-1].T @ d[:, :-1], (d.T * exact) @ d, Censored(d.T, side, side**2))

@@ -1,0 +1,88 @@
+"""The model's three sets of coordinates, and the maps between them.
+
+The paper's parameters are for people to read. The likelihood is concave in the canonical ones, which are
+free of any restriction. With several instruments, Newton climbs in the restricted ones.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Scalar = Float[Array, ""]
+
+
+class Params(eqx.Module):
+    """S = alpha'(G, Z) + e_S and Y = beta'Z + gamma S + e_Y, with (e_S, e_Y) jointly normal.
+
+    G holds the instruments, and Z the intercept and then the covariates. Flattened, the fields are in the
+    order of `Fit.params`.
+    """
+
+    alpha: Float[Array, " regressor"]
+    beta: Float[Array, " covariate"]
+    gamma: Scalar
+    var_exposure: Scalar
+    var_outcome: Scalar
+    rho: Scalar
+
+
+class Canonical(NamedTuple):
+    """With d = (G, Z, Y, S): u'(G, Z, Y) is the standardised residual of Y, and w'd that of S given Y."""
+
+    u: Float[Array, " column-1"]
+    w: Float[Array, " column"]
+
+
+def split(x: Float[Array, " 2*column-1"]) -> Canonical:
+    """The inverse of concatenating u and w."""
+    return Canonical(x[: x.size // 2], x[x.size // 2 :])
+
+
+def to_canonical(params: Params) -> Canonical:
+    gamma, var_exposure = params.gamma, params.var_exposure
+    covariance = params.rho * jnp.sqrt(var_exposure) * jnp.sqrt(params.var_outcome)
+    on_outcome = gamma * params.alpha + jnp.pad(params.beta, (params.alpha.size - params.beta.size, 0))
+    var_reduced = gamma**2 * var_exposure + params.var_outcome + 2 * gamma * covariance
+    slope = (gamma * var_exposure + covariance) / var_reduced
+    var_given = var_exposure * params.var_outcome * (1 - params.rho**2) / var_reduced
+    u = jnp.append(-on_outcome, 1.0) / jnp.sqrt(var_reduced)
+    w = jnp.append(jnp.append(slope * on_outcome - params.alpha, -slope), 1.0) / jnp.sqrt(var_given)
+    return Canonical(u, w)
+
+
+def reduced_form(point: Canonical) -> tuple[Float[Array, " regressor"], Float[Array, " regressor"]]:
+    """The effects of (G, Z) on the outcome and on the exposure."""
+    u, w = point
+    on_outcome = -u[:-1] / u[-1]
+    return on_outcome, -(w[:-2] + w[-2] * on_outcome) / w[-1]
+
+
+def to_params(point: Canonical, k: int) -> Params:
+    """The paper's parameters at a point where the `k` instruments' parts of u and w are parallel."""
+    u, w = point
+    on_outcome, alpha = reduced_form(point)
+    gamma = (on_outcome[:k] @ alpha[:k]) / (alpha[:k] @ alpha[:k])
+    var_reduced, var_given, slope = u[-1] ** -2, w[-1] ** -2, -w[-2] / w[-1]
+    var_exposure = var_given + slope**2 * var_reduced
+    var_outcome = (1 - gamma * slope) ** 2 * var_reduced + gamma**2 * var_given
+    covariance = slope * (1 - gamma * slope) * var_reduced - gamma * var_given
+    rho = covariance / jnp.sqrt(var_exposure * var_outcome)
+    return Params(alpha, (on_outcome - gamma * alpha)[k:], gamma, var_exposure, var_outcome, rho)
+
+
+def from_restricted(x: Float[Array, " restricted"], k: int) -> Canonical:
+    """Unpack (angle, a, the rest of u, the rest of w), where u_G = a sin(angle) and w_G = a cos(angle).
+
+    An angle passes smoothly through an infinite gamma, so a weak instrument cannot lead a solver away.
+    """
+    angle, shared, rest = x[0], x[1 : k + 1], split(x[k + 1 :])
+    return Canonical(jnp.append(jnp.sin(angle) * shared, rest.u), jnp.append(jnp.cos(angle) * shared, rest.w))
+
+
+def to_restricted(point: Canonical, k: int) -> Float[Array, " restricted"]:
+    """The inverse of `from_restricted`."""
+    u, w = point.u[:k], point.w[:k]
+    angle = 0.5 * jnp.arctan2(2 * u @ w, w @ w - u @ u)
+    return jnp.concatenate([angle[None], jnp.sin(angle) * u + jnp.cos(angle) * w, point.u[k:], point.w[k:]])

@@ -1,0 +1,84 @@
+"""Starting points for several instruments, whose likelihood can have more than one local maximum.
+
+At a fixed angle the restriction u_G cos(angle) = w_G sin(angle) is linear, so the likelihood is still
+concave: local maxima differ in the angle alone. The unrestricted fit gives a quadratic approximation to the
+profile over the angle, and every peak of that becomes a start.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmr.engine.information import factorize
+from jaxmr.engine.solution import Solution, Status, choose
+from jaxmr.exposure.model import Data
+from jaxmr.exposure.parameters import Canonical, Scalar, split
+
+_GRID = np.arange(128) * np.pi / 128
+_SPREAD = np.arange(_GRID.size) % 16 == 0  # tried as well where the approximation is in doubt
+_DOUBT = 0.1  # a chi-squared of this much for each exact value is beyond the reach of a quadratic
+_TIE = 1e-7  # log-likelihoods this close belong to one maximum
+
+
+class Starts(NamedTuple):
+    """The unrestricted fit, and the angles at which to project it onto the model."""
+
+    free: Float[Array, " canonical"]
+    with_u: Float[Array, "canonical instrument"]  # its covariance with u_G
+    with_w: Float[Array, "canonical instrument"]  # and with w_G
+    angles: Float[Array, " grid"]
+    misfit: Float[Array, " grid"]  # a chi-squared; infinite at the angles not worth trying
+
+
+def find_starts(
+    free: Float[Array, " canonical"], information: Float[Array, "canonical canonical"], data: Data, k: int
+) -> Starts:
+    in_u, in_w = np.arange(k), free.size // 2 + np.arange(k)
+    cov = cho_solve((factorize(information)[0], True), np.eye(free.size)[:, np.r_[in_u, in_w]])
+    with_u, with_w = cov[:, :k], cov[:, k:]
+
+    # In this basis Var(w_G) is the identity and Var(u_G) is diagonal.
+    whiten = solve_triangular(jnp.linalg.cholesky(with_w[in_w]), jnp.eye(k), lower=True)
+    ratios, rotation = jnp.linalg.eigh(whiten @ with_u[in_u] @ whiten.T)
+    u, w = (rotation.T @ whiten @ free[part] for part in (in_u, in_w))
+
+    # u_G is the better known, by about sqrt(n / n_exact): this spaces the grid evenly in standard errors.
+    angles = jnp.arctan2(np.sin(_GRID) * jnp.sqrt(data.n_exact / data.n), np.cos(_GRID))
+    cos, sin = jnp.cos(angles)[:, None], jnp.sin(angles)[:, None]
+    misfit = jnp.sum((cos * u - sin * w) ** 2 / (cos**2 * ratios + sin**2), axis=1)
+    peak = (misfit <= jnp.roll(misfit, 1)) & (misfit <= jnp.roll(misfit, -1))
+    wanted = peak | (_SPREAD & (misfit.min() > _DOUBT * data.n_exact))
+    return Starts(free, with_u, with_w, angles, jnp.where(wanted, misfit, jnp.inf))
+
+
+def project(starts: Starts, angle: Scalar) -> Canonical:
+    """The point nearest to the unrestricted fit, in standard errors, that has this angle."""
+    k = starts.with_u.shape[1]
+
+    def violation(x: Float[Array, "canonical ..."]) -> Float[Array, "instrument ..."]:
+        return jnp.cos(angle) * x[:k] - jnp.sin(angle) * x[len(x) // 2 :][:k]
+
+    cov = jnp.cos(angle) * starts.with_u - jnp.sin(angle) * starts.with_w
+    pull = cho_solve((factorize(violation(cov))[0], True), violation(starts.free))
+    moved = split(starts.free - cov @ pull)
+    # The last entries are inverse standard deviations, and must stay positive.
+    return Canonical(*(v.at[-1].max(0.1 * v0[-1]) for v, v0 in zip(moved, split(starts.free), strict=True)))
+
+
+def best_of(run: Callable[[Int[Array, ""]], Solution], misfit: Float[Array, " start"], blank: PyTree) -> Solution:
+    """The highest of `run(i)` over the starts with a finite misfit. `blank` is shaped like its params."""
+
+    def attempt(carry: tuple[Solution, Float[Array, " start"]]) -> tuple[Solution, Float[Array, " start"]]:
+        best, waiting = carry
+        start = jnp.argmin(waiting)
+        new = run(start)
+        margin = jnp.where((new.status == Status.OK) & (best.status != Status.OK), -_TIE, _TIE)
+        return choose(new.loglik > best.loglik + margin, new, best), waiting.at[start].set(jnp.inf)
+
+    nothing = Solution(blank, jnp.full((), -jnp.inf), jnp.int32(Status.NON_FINITE), jnp.int32(0))
+    return jax.lax.while_loop(lambda carry: jnp.isfinite(carry[1]).any(), attempt, (nothing, misfit))[0]

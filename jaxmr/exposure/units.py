@@ -1,0 +1,47 @@
+"""From the standardised scale, on which pairs are solved, to the user's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmr.cohort.columns import Column
+from jaxmr.cohort.covariates import Design
+
+Vector = Float[np.ndarray, " param"]
+Matrix = Float[np.ndarray, "param param"]
+
+
+@dataclass(frozen=True)
+class Units:
+    """The map between two sets of flattened `Params`. It is affine, so variances carry over exactly."""
+
+    names: list[str]
+    offset: Vector
+    jacobian: Matrix
+
+    @classmethod
+    def of(cls, instruments: list[Column], design: Design, exposure: Column, outcome: Column) -> "Units":
+        k, p, s, y = len(instruments), len(design.names), exposure.scale, outcome.scale
+        alpha, beta, gamma = slice(k, k + p), slice(k + p, k + 2 * p), k + 2 * p
+        per_allele = [s / column.scale for column in instruments]
+        jacobian = np.diag([*per_allele, *np.ones(2 * p), y / s, s**2, y**2, 1.0])
+        jacobian[alpha, alpha], jacobian[beta, beta] = s * design.to_user, y * design.to_user
+        jacobian[alpha.start, :k] = -np.multiply(per_allele, [column.centre for column in instruments])
+        jacobian[beta.start, gamma] = -y / s * exposure.centre
+        offset = np.zeros(len(jacobian))
+        offset[alpha.start], offset[beta.start] = exposure.centre, outcome.centre
+        names = [f"alpha[{name}]" for name in [*(column.name for column in instruments), *design.names]]
+        names += [f"beta[{name}]" for name in design.names]
+        return cls([*names, "gamma", "var_exposure", "var_outcome", "rho"], offset, jacobian)
+
+    def estimates(self, values: Vector) -> Vector:
+        return self.offset + self.jacobian @ values
+
+    def cov(self, cov: Matrix) -> Matrix:
+        return self.jacobian @ cov @ self.jacobian.T
+
+    def information(self, information: Matrix) -> Matrix:
+        size = np.diagonal(self.jacobian)  # taken out first, as units can differ by many orders
+        inverse = np.linalg.inv(self.jacobian / size[:, None]) / size
+        return inverse.T @ information @ inverse
