@@ -1,0 +1,3 @@
+from jaxmr.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Many pairs at once: shared summaries, checks, and batches for the compiled kernel."""

@@ -1,0 +1,91 @@
+"""A block of exposures and outcomes, reduced to what the likelihood needs of each pair."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmr.batch.grams import pair_grams
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
+from jaxmr.cohort.columns import Column, Exposure
+from jaxmr.cohort.covariates import Design
+
+Index = Int[np.ndarray, " pair"]
+
+
+class Outcomes(NamedTuple):
+    columns: Sequence[Column]
+    values: Float[np.ndarray, "outcome person"]
+    known: Bool[np.ndarray, "outcome person"]
+
+    @classmethod
+    def stack(cls, columns: Sequence[Column]) -> "Outcomes":
+        return cls(columns, np.array([c.values for c in columns]), np.array([c.known for c in columns]))
+
+
+class Block:
+    """Every exposure with every outcome. Columns are in the order (G, Z, Y, S).
+
+    G has `width` columns. Those beyond an exposure's own instruments are inert: they are zero for every
+    person, and a positive diagonal in the Gram matrices holds their coefficients at zero.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        exposures: Sequence[Exposure],
+        instruments: Sequence[Sequence[Column]],
+        outcomes: Outcomes,
+        width: int,
+    ) -> None:
+        self.design, self.exposures, self.instruments = design, exposures, instruments
+        self.outcomes, self.width = outcomes, width
+        self.covariates = slice(width, width + len(design.basis))
+        self.genotypes = np.zeros((len(exposures), width, design.basis.shape[1]))
+        for e, columns in enumerate(instruments):
+            self.genotypes[e, : len(columns)] = [column.values for column in columns]
+
+        codes = np.array([exposure.codes for exposure in exposures])
+        self.censored = [np.flatnonzero((row == BELOW) | (row == ABOVE)) for row in codes]
+        self.most_exact = np.count_nonzero(codes == EXACT, axis=1)  # with no outcome missing
+        everyone = np.ones((1, codes.shape[1]))
+        self.gram_all = pair_grams(everyone, self.genotypes, design.basis, outcomes.values, outcomes.known)
+        self.gram_exact = self._exact_grams(codes == EXACT)
+        self.counts = self._counts()
+        for e, columns in enumerate(instruments):
+            for j in range(len(columns), width):
+                self.gram_all[e, :, j, j] = self.gram_exact[e, :, j, j] = codes.shape[1]
+
+    def rows(self, e: int, o: Index, people: Int[np.ndarray, " row"]) -> Float[np.ndarray, "pair column row"]:
+        """Some people's d = (G, Z, Y, S), for one exposure with several outcomes."""
+        d = np.empty((len(o), self.covariates.stop + 2, len(people)))
+        d[:, : self.width] = self.genotypes[e].take(people, -1)
+        d[:, self.covariates] = self.design.basis.take(people, -1)
+        d[:, -2] = self.outcomes.values[o[:, None], people]
+        d[:, -1] = self.exposures[e].values[people]
+        return d
+
+    def sides(self, e: int) -> Float[np.ndarray, " row"]:
+        """For each of an exposure's censored people, +1 below the limit and -1 above."""
+        return np.where(self.exposures[e].codes[self.censored[e]] == BELOW, 1.0, -1.0)
+
+    def _exact_grams(self, exact: Bool[np.ndarray, "exposure person"]) -> Float[np.ndarray, "exposure outcome c c"]:
+        rows = np.flatnonzero(exact.any(axis=0))
+        mask = exact.take(rows, -1)
+        own = np.empty((len(mask), self.width + 1, len(rows)))
+        own[:, 0] = np.where(mask, [exposure.values[rows] for exposure in self.exposures], 0.0)
+        np.multiply(self.genotypes.take(rows, -1), mask[:, None], out=own[:, 1:])
+        shared = (a.take(rows, -1) for a in (self.design.basis, self.outcomes.values, self.outcomes.known))
+        return np.roll(pair_grams(mask.astype(float), own, *shared), (-1, -1), axis=(2, 3))  # S goes last
+
+    def _counts(self) -> Int[np.ndarray, "exposure outcome 5"]:
+        """In the order of `results.COUNTS`."""
+        known = self.outcomes.known
+        counts = np.empty((len(self.exposures), len(known), 5), np.int64)
+        counts[..., 0] = np.count_nonzero(known, axis=1)
+        counts[..., 1] = np.rint(self.gram_exact[..., self.width, self.width])
+        for e, people in enumerate(self.censored):
+            counts[e, :, 2:4] = known.take(people, -1) @ (1.0 * (self.sides(e)[:, None] == [1, -1]))
+        counts[..., 4] = counts[..., 0] - counts[..., 1:4].sum(axis=-1)
+        return counts

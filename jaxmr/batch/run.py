@@ -1,0 +1,103 @@
+"""The course of a scan: read a block of columns, summarise it, screen its pairs, and solve them."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxmr.batch.block import Block, Index, Outcomes
+from jaxmr.batch.packing import batch_size, batches
+from jaxmr.batch.pairs import Pairs
+from jaxmr.batch.screen import doubtful, examine
+from jaxmr.batch.tally import Tally
+from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.columns import Column, Exposure
+from jaxmr.errors import DataError
+from jaxmr.exposure.solve import Settings, solve_batch
+
+_BLOCK_DOUBLES = 2**23  # in the columns of a block's exposures, in those of its outcomes, and in its Grams
+_MOST_OUTCOMES = 128
+
+Read = TypeVar("Read")
+
+
+def run(cohort: Cohort, settings: Settings, tally: Tally) -> None:
+    """Fill in every row of `tally`."""
+    pairs = tally.pairs
+    widths = _widths(pairs)
+    per_slab = int(np.clip(_BLOCK_DOUBLES // cohort.n, 1, _MOST_OUTCOMES))
+    for slab in _split(np.arange(len(pairs)), pairs.outcome_of, per_slab):
+        outcomes = _read(slab, pairs.outcome_of, lambda i: cohort.outcome(pairs.outcomes[i]), tally)
+        slab = slab[np.isin(pairs.outcome_of[slab], list(outcomes))]
+        for width in np.unique(widths[pairs.exposure_of[slab]]).tolist():
+            rows = slab[widths[pairs.exposure_of[slab]] == width]
+            grams = len(outcomes) * (width + len(cohort.design.names) + 2) ** 2
+            per_block = max(1, _BLOCK_DOUBLES // max(grams, cohort.n * (width + 2)))
+            for part in _split(rows, pairs.exposure_of, per_block):
+                _run_block(cohort, settings, tally, part, outcomes, width)
+
+
+def _widths(pairs: Pairs) -> Int[np.ndarray, " exposure"]:
+    """Each exposure's instrument columns. Counts of 1, 2 to 8, 9 to 32 and so on share a compiled shape."""
+    k = np.array([len(item.instruments) for item in pairs.exposures])
+    group = np.searchsorted([1, *(2 * 4 ** np.arange(1, 12))], k)
+    widest = np.zeros(group.max() + 1, int)
+    np.maximum.at(widest, group, k)
+    return widest[group]
+
+
+def _split(rows: Index, column_of: Index, size: int) -> Iterator[Index]:
+    """The rows in parts that use at most `size` columns each."""
+    part = np.unique(column_of[rows], return_inverse=True)[1] // size
+    yield from np.split(rows[np.argsort(part, kind="stable")], np.cumsum(np.bincount(part))[:-1])
+
+
+def _read(rows: Index, column_of: Index, read: Callable[[int], Read], tally: Tally) -> dict[int, Read]:
+    """The columns that these rows use, in order. One that cannot be read fails its rows."""
+    found = {}
+    for column in np.unique(column_of[rows]).tolist():
+        try:
+            found[column] = read(column)
+        except DataError as error:
+            tally.fail(rows[column_of[rows] == column], error)
+    return found
+
+
+def _run_block(
+    cohort: Cohort, settings: Settings, tally: Tally, rows: Index, outcomes: dict[int, Column], width: int
+) -> None:
+    pairs, instrument = tally.pairs, cache(cohort.instrument)
+
+    def read(i: int) -> tuple[Exposure, list[Column]]:
+        name, instruments = pairs.exposures[i]
+        if not instruments:
+            raise DataError(f"No instrument is listed for {name!r}. Add one, or drop the exposure.", "no_instrument")
+        return cohort.exposure(name), [instrument(name) for name in instruments]
+
+    found = _read(rows, pairs.exposure_of, read, tally)
+    rows = rows[np.isin(pairs.exposure_of[rows], list(found))]
+    if not rows.size:
+        return
+    e = np.searchsorted(list(found), pairs.exposure_of[rows])
+    used, o = np.unique(pairs.outcome_of[rows], return_inverse=True)
+    exposures, instruments = zip(*found.values(), strict=True)
+    block = Block(cohort.design, exposures, instruments, Outcomes.stack([outcomes[i] for i in used]), width)
+    tally.counts[rows] = block.counts[e, o]
+
+    sound, asides = np.ones(len(rows), bool), {}
+    for i in np.flatnonzero(doubtful(block, e, o)):
+        try:
+            if aside := examine(block, e[i], o[i]):
+                asides[e[i], o[i]], tally.message[rows[i]] = aside, aside.message
+        except DataError as error:
+            sound[i] = False
+            tally.fail(rows[[i]], error)
+
+    rows, e, o = rows[sound], e[sound], o[sound]
+    with jax.enable_x64():
+        for chosen, problems in batches(block, e, o, asides, batch_size(block)):
+            solved = solve_batch(problems, settings, k=width, every_parameter=False)
+            tally.record(rows[chosen], block, e[chosen], o[chosen], solved)

@@ -1,0 +1,36 @@
+"""The `jaxmr` command: parse, call, print."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from jaxmr.cli.parser import build_parser
+from jaxmr.errors import DataError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = build_parser().parse_args(argv)
+    try:
+        import_module(f"jaxmr.cli.{args.command}").run(args)  # late, so that --help is quick
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except DataError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        return _fail("There is not enough memory. Ask for fewer columns at once.")
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    return 0
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(f"jaxmr: error: {message}", file=sys.stderr)
+    return status
