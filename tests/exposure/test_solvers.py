@@ -1,0 +1,78 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxmr
+from benchmarks.local_maxima import hard_case, profile
+from jaxmr.exposure import em, summarize
+from jaxmr.exposure.parameters import to_params
+from jaxmr.exposure.problem import canonical_loglik
+from tests.helpers import CODED, assert_same, cohort, fit, scan
+from tests.pipeline import problem_of
+
+
+@pytest.mark.parametrize("instruments", [["G1"], ["G1", "G2", "G3"]])
+@pytest.mark.parametrize("seed", range(3))
+def test_em_reaches_newtons_maximum(seed, instruments):
+    table = cohort(seed)
+    assert_same(fit(table, instruments=instruments), fit(table, instruments=instruments, solver="em"), rel=1e-7)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("instruments", [["G1"], ["G1", "G2", "G3"]])
+def test_no_em_step_lowers_the_likelihood(instruments):
+    problem, k = problem_of(cohort(), instruments), len(instruments)
+
+    def step(point, _):
+        return em.update(point, problem, k), canonical_loglik(point, problem)
+
+    gains = np.diff(jax.jit(lambda: jax.lax.scan(step, em.midpoint_start(problem, k), length=200)[1])())
+    assert gains[0] > 1
+    assert gains.min() > -1e-10
+
+
+@pytest.mark.usefixtures("x64")
+def test_em_starts_from_the_fit_to_mid_point_imputations():
+    table = cohort()
+    start = jax.jit(lambda problem: to_params(em.midpoint_start(problem, 1), 1))(problem_of(table, ["G1"]))
+    imputed = table.assign(S=table.S - np.log(2) * (table.Type == 1)).dropna()
+    assert float(start.rho) == pytest.approx(fit(imputed, assay=None).rho, rel=1e-9)
+
+
+@pytest.mark.parametrize(("solver", "seed"), [("newton", 116), ("em", 488), ("em", 1427)])
+def test_further_starts_find_the_higher_of_two_maxima(solver, seed):
+    """From its first start alone, the solver ends on the lower maximum in each of these cases."""
+    table, names = hard_case(seed), ["G0", "G1", "G2"]
+    with jax.enable_x64():
+        g = np.column_stack([table[name] for name in names])
+        data = summarize(outcome=table["Y"], exposure=table["S"], censoring=table["Type"], instruments=g)
+        heights = np.asarray(profile(data))
+    assert np.sum((heights > np.roll(heights, 1)) & (heights > np.roll(heights, -1))) == 2
+    result = jaxmr.fit(table, outcome="Y", exposure="S", instruments=names, assay=CODED, solver=solver)
+    assert result.loglik >= heights.max() - 1e-8
+
+
+@pytest.mark.parametrize("solver", ["newton", "em"])
+def test_a_solver_that_stops_short_gives_a_status_and_no_numbers(solver):
+    with pytest.warns(jaxmr.DataWarning, match="iterations"):
+        result = fit(cohort(), solver=solver, max_iterations=1)
+    assert (result.status, result.iterations) == ("not_converged", 1)
+    assert np.isnan([result.estimate, result.se, result.pvalue, result.loglik]).all()
+    assert result.params.isna().all(axis=None)
+    assert "not_converged" in result.summary()
+    with pytest.raises(ValueError, match="no information"):
+        result.information()
+
+
+def test_a_scan_reports_a_solver_that_stops_short():
+    row = scan(cohort(), max_iterations=1).iloc[0]
+    assert row.status == "not_converged"
+    assert np.isnan([row.estimate, row.qvalue, row.f_stat]).all()
+
+
+def test_a_limit_far_in_the_tail_is_fitted():
+    table = cohort()
+    table.loc[0, ["S", "Type"]] = -300.0, 1
+    result = fit(table)
+    assert result.status == "ok"
+    assert_same(result, fit(table, solver="em"), rel=1e-6)

@@ -1,0 +1,21 @@
+"""The kernel's input, for tests that look inside a fit."""
+
+import jax
+import numpy as np
+
+from jaxmr.batch.block import Block, Outcomes
+from jaxmr.batch.packing import batches
+from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.table import Table
+from tests.helpers import CODED, COVARIATES
+
+
+def batch_of(table, instruments, size):
+    cohort, only = Cohort(Table(table), COVARIATES, [], CODED), np.zeros(1, int)
+    g = [cohort.instrument(name) for name in instruments]
+    block = Block(cohort.design, [cohort.exposure("S")], [g], Outcomes.stack([cohort.outcome("Y")]), len(g))
+    return next(batches(block, only, only, {}, size))[1]
+
+
+def problem_of(table, instruments):
+    return jax.tree.map(lambda part: jax.numpy.asarray(part[0] if part.ndim else part), batch_of(table, instruments, 1))
