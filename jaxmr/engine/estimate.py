@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxmr.engine.expansion import expand
-from jaxmr.engine.information import NEAR_MAXIMUM, delta_method, distance_to_maximum
+from jaxmr.engine.information import NEAR_MAXIMUM, delta_method, distance_to_maximum, factorize, observed_information
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.solution import LogLikelihood, Solver, Status, first_status, flatten
 
@@ -46,20 +46,31 @@ def maximize(
         in_axes: The batch axis of `data`, as in `jax.vmap`. With 0, every array holds one data set along its
             first axis; with `(None, 0)`, the first of two arrays is shared. None fits a single data set.
     """
-    axes, structure = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
+
+    def estimate_all(start: PyTree, data: Any) -> tuple:  # traced anew, since `loglik` may read variables that change
+        one = partial(_estimate, loglik, solver or Newton(), start)
+        return one(data) if in_axes is None else jax.vmap(one, in_axes=(in_axes,))(data)
+
     with jax.enable_x64():
         x, restore = flatten(start)
-        found = _estimate_all(loglik, solver or Newton(), restore(x), data, (tuple(axes), structure))
+        found = eqx.filter_jit(estimate_all)(restore(x), jax.tree.map(_as_arrays, data))
         params, se, cov, value, codes, iterations = jax.tree.map(np.array, found)
     labels = np.array([status.label for status in Status])
     return Estimate(params, se, cov, value, labels[codes], iterations)
 
 
-@eqx.filter_jit
-def _estimate_all(loglik: LogLikelihood, solver: Solver, start: PyTree, data: Any, axes: tuple) -> tuple:
-    one = partial(_estimate, loglik, solver, start)
-    in_axes = jax.tree.unflatten(axes[1], axes[0])
-    return one(data) if in_axes is None else jax.vmap(one, in_axes=(in_axes,))(data)
+def _as_arrays(leaf: Any) -> Any:
+    """A data frame becomes a dict of arrays, and a column an array."""
+    if hasattr(leaf, "columns"):
+        return {name: np.asarray(leaf[name]) for name in leaf.columns}
+    return np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf
+
+
+def _verdict(loglik: LogLikelihood, params: PyTree, data: Any) -> Int[Array, ""]:
+    """A flat gradient is no proof. Newton's steps tell a maximum from a ridge, or from the way to infinity."""
+    polished = Newton().run(loglik, params, data)
+    _, definite = factorize(observed_information(loglik, polished.params, data))
+    return first_status((~definite, Status.SINGULAR_INFORMATION), otherwise=polished.status)
 
 
 def _estimate(loglik: LogLikelihood, solver: Solver, start: PyTree, data: Any) -> tuple:
@@ -67,8 +78,10 @@ def _estimate(loglik: LogLikelihood, solver: Solver, start: PyTree, data: Any) -
     x, restore = flatten(found.params)
     at = expand(lambda x: loglik(restore(x), data), x)
     _, cov = delta_method(lambda x: x, x, at.information)
+    verdict = found.status if isinstance(solver, Newton) else _verdict(loglik, found.params, data)
     status = first_status(
         (found.status != Status.OK, found.status),
+        (verdict != Status.OK, verdict),
         (~jnp.isfinite(cov).all(), Status.SINGULAR_INFORMATION),
         (distance_to_maximum(at) > NEAR_MAXIMUM, Status.NOT_CONVERGED),
         otherwise=Status.OK,

@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
 
 _EXPLANATIONS = {
     Status.OK: "",
-    Status.NOT_CONVERGED: "The solver stopped short of a maximum. Allow more iterations.",
+    Status.NOT_CONVERGED: "The solver stopped short of a maximum. Allow more iterations, or try another solver.",
     Status.NON_FINITE: "The log-likelihood or a derivative is not finite. Look for extreme values.",
     Status.STALLED: "No step raises the log-likelihood, though its gradient is not zero.",
     Status.SINGULAR_INFORMATION: "The information matrix is singular: the data do not fix every parameter.",
