@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from jaxmr.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
-    from jaxmr import engine, exposure
+    from jaxmr import engine, exposure, io
     from jaxmr.batch.fit import fit
     from jaxmr.batch.scan import scan
     from jaxmr.cohort.assay import Assay
     from jaxmr.results import Fit
 
 __version__ = "0.1.0"
-__all__ = ["Assay", "DataError", "DataWarning", "Fit", "engine", "exposure", "fit", "scan"]
+__all__ = ["Assay", "DataError", "DataWarning", "Fit", "engine", "exposure", "fit", "io", "scan"]
 
 _HOMES = {"Assay": "cohort.assay", "Fit": "results", "fit": "batch.fit", "scan": "batch.scan"}
 

@@ -6,13 +6,23 @@ import numpy as np
 from jaxmr.batch.block import Block, Outcomes
 from jaxmr.batch.packing import batches
 from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.covariates import Covariates
+from jaxmr.cohort.detection import Detector
+from jaxmr.cohort.instruments import Variant
+from jaxmr.cohort.notes import Notes
+from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
 from tests.helpers import CODED, COVARIATES
 
 
+def detect(assay, columns, missing=()):
+    table, notes = Table.of(columns).with_missing(missing), Notes()
+    return Detector(table, assay, notes, Suspects(notes, table.n_rows)).read("S")
+
+
 def batch_of(table, instruments, size):
-    cohort, only = Cohort(Table(table), COVARIATES, [], CODED), np.zeros(1, int)
-    g = [cohort.instrument(name) for name in instruments]
+    cohort, only = Cohort(Table(table), Covariates(COVARIATES), CODED), np.zeros(1, int)
+    g, _ = cohort.instruments([Variant(name) for name in instruments])
     block = Block(cohort.design, [cohort.exposure("S")], [g], Outcomes.stack([cohort.outcome("Y")]), len(g))
     return next(batches(block, only, only, {}, size))[1]
 

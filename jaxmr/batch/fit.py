@@ -1,6 +1,5 @@
 """`jaxmr.fit`: a scan of one pair, which keeps every parameter and raises where a scan gives a status."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -10,13 +9,15 @@ import pandas as pd
 from jaxmr.batch.aside import Aside
 from jaxmr.batch.block import Block, Outcomes
 from jaxmr.batch.packing import batches
-from jaxmr.batch.pairs import Names, name_list, plan_pairs
-from jaxmr.batch.request import open_cohort, solver_settings
+from jaxmr.batch.pairs import plan_pairs
+from jaxmr.batch.request import Codes, open_cohort, solver_settings
 from jaxmr.batch.screen import examine
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.names import Names
+from jaxmr.cohort.notes import WARNING, issue_warnings
 from jaxmr.engine.solution import Status
-from jaxmr.errors import DataWarning, counted
+from jaxmr.errors import counted
 from jaxmr.exposure.information import Information
 from jaxmr.exposure.solve import Solved, solve_batch
 from jaxmr.exposure.units import Units
@@ -28,10 +29,12 @@ def fit(
     *,
     outcome: str,
     exposure: str,
-    instruments: Names,
+    instruments: Any,
     covariates: Names | None = None,
     categorical: Names | None = None,
     assay: Assay | None = None,
+    missing_codes: Codes | None = None,
+    inverse_normal_outcome: bool = False,
     solver: str = "newton",
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -39,14 +42,18 @@ def fit(
     """Estimate the causal effect of an incomplete exposure on an outcome (Li et al. 2023).
 
     Args:
-        table: A pandas or polars frame, an Arrow table or a mapping of arrays, with a row for each person.
-            It is never modified. A person with no outcome or covariate is left out.
+        table: A pandas or polars frame, an Arrow table, a mapping of arrays or a `jaxmr.io.Dataset`, with a
+            row for each person. It is never modified. A person with no outcome or covariate is left out.
         outcome: A continuous column.
         exposure: A continuous column. Without an `assay`, NaN means unmeasured.
-        instruments: Genotypes or scores. A missing call takes the variant's mean.
-        covariates: Numeric, text or pandas-categorical columns. An intercept is always added.
+        instruments: Genotypes or scores, or an instrument table as for `scan`. A missing call takes the
+            variant's mean.
+        covariates: Numeric, text or pandas-categorical columns, or a formula such as
+            "~ age + I(age**2) + C(centre)". An intercept is always added.
         categorical: The covariates whose numbers are labels.
-        assay: The detection limits.
+        assay: How the exposure was measured, and how to prepare it.
+        missing_codes: Numbers or words that mean "missing" in any column, such as -9.
+        inverse_normal_outcome: Turn the outcome's ranks into normal scores.
         solver: "newton", or the paper's "em". They reach the same maximum.
         tolerance: For Newton, the last step in standard errors (1e-8). For EM, the way still to go, on the
             standardised scale (1e-10).
@@ -58,12 +65,32 @@ def fit(
     Raises:
         DataError: If the data cannot identify the effect, or hold a value that makes no sense.
     """
+    shared = covariates, categorical, assay, missing_codes, inverse_normal_outcome, solver, tolerance, max_iterations
+    result, _ = fit_with_row(table, outcome, exposure, instruments, *shared)
+    issue_warnings([*result.notes, *[f"{WARNING}{exposure} on {outcome}: {result.message}"] * (result.status != "ok")])
+    return result
+
+
+def fit_with_row(
+    table: Any,
+    outcome: str,
+    exposure: str,
+    instruments: Any,
+    covariates: Names | None,
+    categorical: Names | None,
+    assay: Assay | None,
+    missing_codes: Codes | None,
+    inverse_normal_outcome: bool,
+    solver: str,
+    tolerance: float | None,
+    max_iterations: int | None,
+) -> tuple[Fit, pd.DataFrame]:
+    """The fit, and the same result as a scan would give it."""
     settings = solver_settings(solver, tolerance, max_iterations)
-    names = name_list(instruments, "instrument")
-    pairs = plan_pairs([exposure], [outcome], names)
-    cohort = open_cohort(table, pairs, covariates, categorical, assay)
+    pairs = plan_pairs([exposure], [outcome], instruments)
+    cohort = open_cohort(table, pairs, covariates, categorical, assay, missing_codes, inverse_normal_outcome)
     y, s = cohort.outcome(pairs.outcomes[0]), cohort.exposure(pairs.exposures[0].exposure)
-    g = [cohort.instrument(name) for name in names]
+    g, remark = cohort.instruments(pairs.exposures[0].variants)
     block = Block(cohort.design, [s], [g], Outcomes.stack([y]), len(g))
     aside = examine(block, 0, 0)
 
@@ -71,19 +98,21 @@ def fit(
     ((_, problems),) = batches(block, only, only, {(0, 0): aside} if aside else {}, size=1)
     with jax.enable_x64():
         solved = jax.device_get(solve_batch(problems, settings, k=len(g), every_parameter=True))
-    tally.counts[0], tally.message[0] = block.counts[0, 0], aside.message if aside else ""
+    tally.counts[0], tally.n_instruments[0] = block.counts[0, 0], len(g)
+    tally.message[0] = f"{remark} {aside.message if aside else ''}".strip()
     tally.record(only, block, only, only, solved)
-    row: dict[Any, Any] = tally.frame().drop(columns=["n_instruments", "qvalue"]).to_dict("records")[0]
-    if row["status"] != "ok":
-        warnings.warn(f"{exposure} on {outcome}: {row['message']}", DataWarning, stacklevel=2)
+    frame = tally.frame(cohort.finish())
+    row: dict[Any, Any] = frame.drop(columns=["n_instruments", "qvalue"]).to_dict("records")[0]
 
-    units, notes = Units.of(g, cohort.design, s, y), cohort.notes
+    units, notes = Units.of(g, cohort.design, s, y), list(frame.attrs["notes"])
     if lost := cohort.n - row["n"]:
         notes.append(f"Left out for a missing outcome: {counted(lost, 'person', 'people')}.")
-    params, cov = _parameters(solved, units, block, aside)
+    row["params"], row["cov"] = _parameters(solved, units, block, aside)
     data = jax.tree.map(lambda part: part[0], problems.data)
     information = Information(solved.values[0], data, units) if row["status"] == "ok" and not aside else None
-    return Fit(**row, instruments=tuple(names), notes=tuple(notes), params=params, cov=cov, _information=information)
+    return Fit(
+        **row, instruments=tuple(column.name for column in g), notes=tuple(notes), _information=information
+    ), frame
 
 
 def _parameters(solved: Solved, units: Units, block: Block, aside: Aside | None) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,7 +1,6 @@
 """Which pairs a scan runs, and with which instruments."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,15 +8,26 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxmr.cohort.cells import folded
+from jaxmr.cohort.instruments import Variant
+from jaxmr.cohort.names import Names, name_list
+from jaxmr.cohort.notes import WARNING
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, listing
 
-Names = str | Iterable[str]
+Variants = tuple[Variant, ...]
+
+_HEADINGS = ("exposure", "instrument", "outcome", "effect_allele", "weight")
 
 
 class Instrumented(NamedTuple):
     exposure: str
-    instruments: tuple[str, ...]
+    variants: Variants
+
+    @property
+    def n_instruments(self) -> int:
+        """Variants with weights make one score."""
+        return 1 if self.variants and self.variants[0].weight is not None else len(self.variants)
 
 
 @dataclass(frozen=True)
@@ -33,28 +43,31 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.exposure_of)
 
+    @property
+    def exposure_names(self) -> list[str]:
+        return list(dict.fromkeys(item.exposure for item in self.exposures))
 
-def name_list(names: Names | None, role: str) -> list[str]:
-    """One name or many, as a list without repeats."""
-    given = [] if names is None else names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    found = [str(name) for name in given]
-    if repeated := [name for name, times in Counter(found).items() if times > 1]:
-        raise DataError(f"The {role} list names {listing(repeated)} more than once. Give each name once.")
-    return found
+    @property
+    def variants(self) -> list[Variant]:
+        return list(dict.fromkeys(variant for item in self.exposures for variant in item.variants))
 
 
 def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any) -> Pairs:
     wanted_exposures = None if exposures is None else name_list(exposures, "exposure")
     wanted_outcomes = None if outcomes is None else name_list(outcomes, "outcome")
-    own: dict[str, tuple[str, ...]]
+    if isinstance(instruments, pd.Series) and instruments.index.dtype.kind not in "iu":  # indexed by exposure
+        instruments = instruments.explode().groupby(level=0, sort=False).agg(list).to_dict()
+    own: dict[str, Variants]
+    notes: list[str] = []
     if _is_table(instruments):
-        table = Table.of(instruments, "the instrument table")
-        if "outcome" in table:
-            return _listed_pairs(_read_table(table, ["exposure", "outcome"]), wanted_exposures, wanted_outcomes)
-        own = {key[0]: names for key, names in _read_table(table, ["exposure"]).items()}
+        listed, by_pair = _read_table(Table.of(instruments, "the instrument table"), notes)
+        listed = _respell(listed, wanted_exposures or [], wanted_outcomes or [])
+        if by_pair:
+            return _listed_pairs(listed, wanted_exposures, wanted_outcomes, notes)
+        own = {key[0]: variants for key, variants in listed.items()}
     elif isinstance(instruments, Mapping):
-        own = {str(key): tuple(name_list(names, f"{key} instrument")) for key, names in instruments.items()}
-    elif shared := tuple(name_list(instruments, "instrument")):
+        own = {str(key): _named(names, f"{key} instrument") for key, names in instruments.items()}
+    elif shared := _named(instruments, "instrument"):
         own = dict.fromkeys(wanted_exposures or [], shared)
     else:
         raise DataError("No instruments were given. Name at least one.")
@@ -63,7 +76,12 @@ def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any
     if not names or not wanted_outcomes:
         raise DataError(f"No {'outcomes' if names else 'exposures'} were given. Name at least one.")
     exposure_of, outcome_of = np.divmod(np.arange(len(names) * len(wanted_outcomes)), len(wanted_outcomes))
-    return Pairs([Instrumented(name, own.get(name, ())) for name in names], wanted_outcomes, exposure_of, outcome_of)
+    instrumented = [Instrumented(name, own.get(name, ())) for name in names]
+    return Pairs(instrumented, wanted_outcomes, exposure_of, outcome_of, notes)
+
+
+def _named(names: Names, role: str) -> Variants:
+    return tuple(map(Variant, name_list(names, role)))
 
 
 def _is_table(instruments: Any) -> bool:
@@ -72,29 +90,51 @@ def _is_table(instruments: Any) -> bool:
     return isinstance(instruments, Table) or hasattr(instruments, "columns")
 
 
-def _read_table(table: Table, keys: list[str]) -> dict[tuple[str, ...], tuple[str, ...]]:
-    """The instruments listed for each exposure, or for each pair, in the table's order."""
-    table.require([*keys, "instrument"], "heading")
-    if unread := [name for name in ("weight", "effect_allele") if name in table]:
-        raise DataError(
-            f"{table.where(unread[0])} asks for a risk score, which jaxmr does not build. Give the score as a "
-            "column of the cohort, or drop this column to use each variant as an instrument."
+def _read_table(table: Table, notes: list[str]) -> tuple[dict[tuple[str, ...], Variants], bool]:
+    """The variants listed for each exposure, or for each pair if there is an outcome column, and whether there is."""
+    spelt = {folded(name).replace(" ", "_"): name for name in table.names}
+    headings = {key: spelt.get(key, key) for key in _HEADINGS if key in spelt or key in _HEADINGS[:2]}
+    table.require(headings.values(), "heading")
+    if "weight" not in headings and (like := [spelt[key] for key in ("weights", "beta", "effect") if key in spelt]):
+        notes.append(f"{WARNING}{table.where(like[0])} is not used. To make a score, name it 'weight'.")
+    texts = {key: _texts(table, name) for key, name in headings.items() if key != "weight"}
+    weights = table.numbers(headings["weight"]) if "weight" in headings else np.full(table.n_rows, np.nan)
+    for heading in _HEADINGS[:3]:
+        if (blank := np.array([not text for text in texts.get(heading, [])], bool)).any():
+            raise DataError(f"{table.where(headings[heading], blank)} is blank. Fill it in, or delete the row.")
+
+    rows: dict[tuple[str, ...], list[int]] = {}
+    for i, key in enumerate(zip(*(texts[name] for name in ("exposure", "outcome") if name in texts), strict=True)):
+        rows.setdefault(key, []).append(i)
+    alleles = [text.upper() or None for text in texts.get("effect_allele", [""] * table.n_rows)]
+    found = {}
+    for key, own in rows.items():
+        names = name_list((texts["instrument"][i] for i in own), f"{' and '.join(key)} instrument")
+        if (unweighted := np.isnan(weights[own])).any() and not unweighted.all():
+            where = table.where(headings["weight"], np.isin(range(table.n_rows), np.compress(unweighted, own)))
+            raise DataError(f"{where} is blank. Give weights to all the variants of {key[0]!r}, or to none.")
+        found[key] = tuple(
+            Variant(name, alleles[i], None if unweighted[0] else float(weights[i]), required=False)
+            for name, i in zip(names, own, strict=True)
         )
-    found: dict[tuple[str, ...], list[str]] = {}
-    for *key, instrument in zip(*(_texts(table, name) for name in [*keys, "instrument"]), strict=True):
-        found.setdefault(tuple(key), []).append(instrument)
-    return {key: tuple(name_list(names, f"{' and '.join(key)} instrument")) for key, names in found.items()}
+    return found, "outcome" in texts
 
 
 def _texts(table: Table, name: str) -> list[str]:
-    texts = ["" if pd.isna(cell) else str(cell) for cell in table.series(name).tolist()]
-    if (blank := np.array([not text.strip() for text in texts], bool)).any():
-        raise DataError(f"{table.where(name, blank)} is blank. Fill it in, or delete the row.")
-    return texts
+    return ["" if pd.isna(cell) else str(cell).strip() for cell in table.series(name).tolist()]
+
+
+def _respell(listed: dict[tuple[str, ...], Variants], *asked: list[str]) -> dict[tuple[str, ...], Variants]:
+    """The table's names as they were asked for, where the two differ only in letter case."""
+    spellings = []
+    for names, in_table in zip(asked, map(set, zip(*listed, strict=True)), strict=False):
+        unmatched = {folded(name): name for name in names if name not in in_table}
+        spellings.append({name: unmatched.pop(folded(name), name) for name in sorted(in_table - set(names))})
+    return {tuple(s.get(name, name) for s, name in zip(spellings, key, strict=True)): v for key, v in listed.items()}
 
 
 def _listed_pairs(
-    listed: dict[tuple[str, ...], tuple[str, ...]], exposures: list[str] | None, outcomes: list[str] | None
+    listed: dict[tuple[str, ...], Variants], exposures: list[str] | None, outcomes: list[str] | None, notes: list[str]
 ) -> Pairs:
     """The table's own pairs, less those with an exposure or outcome that was not asked for."""
     keys = list(listed)
@@ -109,5 +149,6 @@ def _listed_pairs(
     used = {item.exposure for item in instrumented}
     unpaired = [name for name in exposures or [] if name not in used]
     unpaired += [name for name in outcomes or [] if name not in targets]
-    notes = [f"Not scanned, since the instrument table lists no pair for them: {listing(unpaired)}."]
-    return Pairs(list(instrumented), list(targets), np.array(exposure_of), np.array(outcome_of), notes * bool(unpaired))
+    if unpaired:
+        notes.append(f"Not scanned, since the instrument table lists no pair for them: {listing(unpaired)}.")
+    return Pairs(list(instrumented), list(targets), np.array(exposure_of), np.array(outcome_of), notes)

@@ -1,38 +1,70 @@
 """The checks that `fit` and `scan` share, on what would spoil the whole call."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
-from jaxmr.batch.pairs import Names, Pairs, name_list
+from jaxmr.batch.pairs import Pairs
+from jaxmr.cohort import cells
 from jaxmr.cohort.assay import Assay, check_assay
 from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.covariates import Covariates
+from jaxmr.cohort.names import Names
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, suggestion
 from jaxmr.exposure.solve import SOLVERS, Settings
 
+Codes = float | str | Iterable[float | str]
+
 
 def open_cohort(
-    source: Any, pairs: Pairs, covariates: Names | None, categorical: Names | None, assay: Assay | None
+    source: Any,
+    pairs: Pairs,
+    covariates: Names | None,
+    categorical: Names | None,
+    assay: Assay | None,
+    missing_codes: Codes | None,
+    inverse_normal_outcome: bool,
 ) -> Cohort:
-    table, assay = Table.of(source), assay or Assay()
-    adjusted, factors = name_list(covariates, "covariate"), name_list(categorical, "categorical")
-    exposures = [item.exposure for item in pairs.exposures]
-    table.require(exposures, "exposure")
-    table.require(pairs.outcomes, "outcome")
-    table.require((name for item in pairs.exposures for name in item.instruments), "instrument")
-    table.require(adjusted, "covariate")
-    if stray := [name for name in factors if name not in adjusted]:
-        raise DataError(f"{stray[0]!r} is declared categorical but is not among the covariates. Add it there.")
-    if not table.n_rows:
-        raise DataError(f"There are no rows in {table.label}.")
+    table, assay, adjusted = Table.of(source), assay or Assay(), Covariates.of(covariates, categorical)
     if not isinstance(assay, Assay):
         raise TypeError(f"`assay` must be a jaxmr.Assay, not {type(assay).__name__}.")
-    check_assay(assay, table, exposures)
-    return Cohort(table, adjusted, factors, assay)
+    table.require(pairs.exposure_names, "exposure")
+    table.require(pairs.outcomes, "outcome")
+    _require_variants(table, pairs)
+    table.require(adjusted.columns, "covariate")
+    if not table.n_rows:
+        raise DataError(f"There are no rows in {table.label}.")
+    notes = check_assay(assay, table, pairs.exposure_names)
+    return Cohort(table.with_missing(_codes(missing_codes, assay)), adjusted, assay, inverse_normal_outcome, notes)
+
+
+def _require_variants(table: Table, pairs: Pairs) -> None:
+    """An instrument table may list variants that the genotypes lack. Anywhere else, an unknown name is a slip."""
+    for variant in pairs.variants:
+        located, reason = table.variant(variant.name), table.why_absent(variant.name)
+        if not located and variant.required and reason:
+            raise DataError(f"Instruments such as {variant.name!r} cannot be used, because {reason}. Check the name.")
+        if located or variant.required or not (reason or variant.weight is not None):
+            table.require([located[0] if located else variant.name], "instrument")
+
+
+def _codes(given: Codes | None, assay: Assay) -> list[str]:
+    if hasattr(given, "items"):
+        raise DataError("missing_codes must be a list; each code holds for every column.")
+    codes = (
+        [] if given is None else list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    )
+    if assay.nondetect == "blank" and (blank := [code for code in codes if cells.folded(code) in cells.MISSING]):
+        raise DataError(
+            f"The missing-value code {blank[0]!r} is read as a blank, and so as a non-detect. Say who was assayed "
+            "with assayed (--assayed) instead."
+        )
+    return [str(code) for code in codes]
 
 
 def solver_settings(solver: str, tolerance: float | None, max_iterations: int | None) -> Settings:
-    if solver not in SOLVERS:
+    if str(solver) not in SOLVERS:
         raise DataError(f"There is no solver {solver!r}. {suggestion(str(solver), SOLVERS)}")
     tolerance = SOLVERS[solver].tolerance if tolerance is None else tolerance
     max_iterations = SOLVERS[solver].max_iterations if max_iterations is None else max_iterations

@@ -42,7 +42,7 @@ def run(cohort: Cohort, settings: Settings, tally: Tally) -> None:
 
 def _widths(pairs: Pairs) -> Int[np.ndarray, " exposure"]:
     """Each exposure's instrument columns. Counts of 1, 2 to 8, 9 to 32 and so on share a compiled shape."""
-    k = np.array([len(item.instruments) for item in pairs.exposures])
+    k = np.array([item.n_instruments for item in pairs.exposures])
     group = np.searchsorted([1, *(2 * 4 ** np.arange(1, 12))], k)
     widest = np.zeros(group.max() + 1, int)
     np.maximum.at(widest, group, k)
@@ -69,13 +69,11 @@ def _read(rows: Index, column_of: Index, read: Callable[[int], Read], tally: Tal
 def _run_block(
     cohort: Cohort, settings: Settings, tally: Tally, rows: Index, outcomes: dict[int, Column], width: int
 ) -> None:
-    pairs, instrument = tally.pairs, cache(cohort.instrument)
+    pairs, instruments_of = tally.pairs, cache(cohort.instruments)
 
-    def read(i: int) -> tuple[Exposure, list[Column]]:
-        name, instruments = pairs.exposures[i]
-        if not instruments:
-            raise DataError(f"No instrument is listed for {name!r}. Add one, or drop the exposure.", "no_instrument")
-        return cohort.exposure(name), [instrument(name) for name in instruments]
+    def read(i: int) -> tuple[Exposure, list[Column], str]:
+        name, variants = pairs.exposures[i]
+        return cohort.exposure(name), *instruments_of(variants)
 
     found = _read(rows, pairs.exposure_of, read, tally)
     rows = rows[np.isin(pairs.exposure_of[rows], list(found))]
@@ -83,15 +81,16 @@ def _run_block(
         return
     e = np.searchsorted(list(found), pairs.exposure_of[rows])
     used, o = np.unique(pairs.outcome_of[rows], return_inverse=True)
-    exposures, instruments = zip(*found.values(), strict=True)
+    exposures, instruments, remarks = zip(*found.values(), strict=True)
     block = Block(cohort.design, exposures, instruments, Outcomes.stack([outcomes[i] for i in used]), width)
-    tally.counts[rows] = block.counts[e, o]
+    tally.counts[rows], tally.message[rows] = block.counts[e, o], np.array(remarks, object)[e]
+    tally.n_instruments[rows] = np.array([len(columns) for columns in instruments])[e]
 
     sound, asides = np.ones(len(rows), bool), {}
     for i in np.flatnonzero(doubtful(block, e, o)):
         try:
             if aside := examine(block, e[i], o[i]):
-                asides[e[i], o[i]], tally.message[rows[i]] = aside, aside.message
+                asides[e[i], o[i]], tally.message[rows[i]] = aside, f"{remarks[e[i]]} {aside.message}".strip()
         except DataError as error:
             sound[i] = False
             tally.fail(rows[[i]], error)

@@ -74,8 +74,10 @@ def _blame(block: Block, e: int, o: int, gram: Float[np.ndarray, "column column"
     among = f"among the people with {outcome.name!r} and an exact value of {exposure.name!r}"
 
     if np.ptp(values[outcome.known & (exposure.codes == EXACT)]) == 0:
-        where = f" {among}" if values.any() or role == "exposure" else ""
-        return DataError(f"{subject} is constant{where}. Check the column, or drop it.", f"constant_{role}")
+        where, mend = f" {among}" if values.any() or role == "exposure" else "", "Check the column, or drop it."
+        if where and role == "instrument":
+            mend = "All who carry the other allele are unmeasured, censored or left out. Drop it, or use it in a score."
+        return DataError(f"{subject} is constant{where}. {mend}", f"constant_{role}")
 
     weights = np.zeros(m)
     weights[before] = np.linalg.lstsq(gram[np.ix_(before, before)], gram[before, j])[0]
@@ -87,6 +89,8 @@ def _blame(block: Block, e: int, o: int, gram: Float[np.ndarray, "column column"
             f"{subject} is identical to the exposure {exposure.name!r}, apart from its units. Drop this pair.",
             "outcome_is_exposure",
         )
+    if columns[j].name in culprits:
+        return DataError(f"{subject} is also an instrument or a covariate. Give it one role.", "collinear")
     if not culprits:
         return DataError(
             f"{subject} hardly varies {among}, beside its spread in the others. Look for an extreme value.",

@@ -1,6 +1,7 @@
 """A scan's results as they come in."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ class Tally:
         self._status = np.full(len(pairs), "", object)
         self._iterations = np.zeros(len(pairs), np.int64)
         self._numbers = np.full((len(pairs), 5), np.nan)
-        self._k = np.array([len(item.instruments) for item in pairs.exposures])[pairs.exposure_of]
+        self.n_instruments = np.array([item.n_instruments for item in pairs.exposures])[pairs.exposure_of]
 
     def fail(self, rows: Index, error: DataError) -> None:
         self._status[rows], self.message[rows] = error.status, str(error)
@@ -46,16 +47,18 @@ class Tally:
         gamma = max(0, found.values.shape[1] - 4)
         loglik = found.loglik - self.counts[rows, 0] * np.log(y) - self.counts[rows, 1] * np.log(s)
         estimate, se = y / s * found.values[:, gamma], y / s * np.sqrt(found.cov[:, gamma, gamma])
-        self._numbers[rows] = np.c_[estimate, se, found.strength / self._k[rows], found.values[:, -1], loglik]
+        self._numbers[rows] = np.c_[
+            estimate, se, found.strength / self.n_instruments[rows], found.values[:, -1], loglik
+        ]
         self._advance(len(ok))
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self, attrs: dict[Any, Any]) -> pd.DataFrame:
         estimate, se, f_stat, rho, loglik = self._numbers.T
         test = wald(estimate, se)
         columns = {
             "exposure": np.array([item.exposure for item in self.pairs.exposures], object)[self.pairs.exposure_of],
             "outcome": np.array(self.pairs.outcomes, object)[self.pairs.outcome_of],
-            "n_instruments": self._k,
+            "n_instruments": self.n_instruments,
             **dict(zip(COUNTS, self.counts.T, strict=True)),
             **test,
             "qvalue": qvalues(test["pvalue"]),
@@ -66,4 +69,6 @@ class Tally:
             "status": self._status,
             "message": self.message,
         }
-        return pd.DataFrame({name: columns[name] for name in SCAN_COLUMNS})
+        frame = pd.DataFrame({name: columns[name] for name in SCAN_COLUMNS})
+        frame.attrs = {**attrs, "notes": [*self.pairs.notes, *attrs["notes"]]}
+        return frame

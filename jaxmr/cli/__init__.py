@@ -1,11 +1,12 @@
 """The `jaxmr` command: parse, call, print."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from jaxmr.cli.parser import build_parser
+from jaxmr.cli.parser import parse
 from jaxmr.errors import DataError
 
 __all__ = ["main"]
@@ -13,7 +14,9 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    args = build_parser().parse_args(argv)
+    args = parse(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a Greek name must not crash a terminal that lacks the letter
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         import_module(f"jaxmr.cli.{args.command}").run(args)  # late, so that --help is quick
         sys.stdout.flush()

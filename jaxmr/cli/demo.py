@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxmr.cli import scan
-from jaxmr.cli.parser import build_parser
+from jaxmr.cli.parser import parse
 from jaxmr.errors import DataError
 from jaxmr.simulate.metabolome import Metabolome, metabolome
 
@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"Simulated {len(study.table):,} people in {folder}. A third are assayed, and low values are censored.")
     print(f"\n    jaxmr {shlex.join(command)}\n", flush=True)
 
-    results = scan.run(build_parser().parse_args(command))
+    results = scan.run(parse(command))
     results["truth"] = study.effects.to_numpy().ravel()
     shown = results[["exposure", "outcome", "n_below", "truth", "estimate", "se", "ci_low", "ci_high", "qvalue"]]
     print("\n" + shown.to_string(index=False, float_format="{:.3f}".format, formatters={"qvalue": "{:.2g}".format}))
@@ -48,7 +48,7 @@ def write_study(study: Metabolome, folder: Path) -> list[str]:
 def _claim(folder: Path) -> None:
     """Make the folder the demo's own, unless that would overwrite somebody's files."""
     readme = folder / "README-demo.txt"
-    ours = ("cohort.csv", "instruments.tsv", "limits.txt", "true_effects.tsv", "results.tsv")
+    ours = ("cohort.csv", "instruments.tsv", "limits.txt", "true_effects.tsv", "results.tsv", "results.tsv.json")
     if not readme.exists() and (taken := [name for name in ours if (folder / name).exists()]):
         raise DataError(f"{folder / taken[0]} exists, and is not the demo's. Choose another folder with --out.")
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,41 +1,112 @@
-"""From the flags that `fit` and `scan` share to their keywords."""
+"""From the flags of `fit` and `scan` to their keywords, and from their results to files."""
 
 import argparse
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import pandas as pd
+
+from jaxmr.batch.pairs import plan_pairs
+from jaxmr.cli.cache import use_compile_cache
 from jaxmr.cli.names import Resolver
-from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.assay import OWN_FIELDS, Assay, assay_columns, own_setting
+from jaxmr.cohort.covariates import Covariates
+from jaxmr.cohort.formula import is_formula
 from jaxmr.cohort.table import Table
-from jaxmr.io import delimited
-from jaxmr.io.output import check_output
+from jaxmr.errors import DataWarning
+from jaxmr.io.assemble import assemble
+from jaxmr.io.catalog import Catalog
+from jaxmr.io.formats import companions
+from jaxmr.io.output import check_output, replacing, write_table
+from jaxmr.io.record import record_path, run_record, write_record
+from jaxmr.io.source import Options
+
+Result = TypeVar("Result")
+
+_PASSED_ON = ("missing_codes", "inverse_normal_outcome", "solver", "tolerance", "max_iterations")
 
 
 class Inputs:
-    """The cohort's file, of which only the columns asked for are ever read."""
+    """The cohort's files, of which only the columns asked for are ever held."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        self._args = args
-        self.names = names = Resolver(delimited.header(args.file), str(args.file))
-        self._assay: dict[str, Any] = {
-            flag: names.setting(getattr(args, flag), flag) for flag in ("censoring", "lower", "upper")
-        }
-        self.keywords: dict[str, Any] = {
-            "covariates": names.columns(args.covariates, "covariate"),
-            "categorical": names.columns(args.categorical, "categorical covariate"),
-            "assay": Assay(**self._assay),
-            "solver": args.solver,
-            "tolerance": args.tolerance,
-            "max_iterations": args.max_iterations,
-        }
+        self._args, self._options = (
+            args,
+            Options(**{field.name: getattr(args, field.name) for field in fields(Options)}),
+        )
+        self._catalog = Catalog(args.files, self._options, args.id or [])
+        self.names = Resolver(self._catalog, args.encoding)
 
-    def read(self, columns: Iterable[str], *other_files: Path | None) -> Table:
-        """These columns and those that the shared flags name. It first checks where the results will go."""
-        args = self._args
+    def run(self, call: Callable[..., Result], exposures: list[str] | None, outcomes: list[str] | None) -> Result:
+        """Read the files, and give `call` the table and the shared keywords."""
+        args, names = self._args, self.names
+        instruments = (
+            self._instrument_table() if args.instrument_table else names.columns(args.instruments, "instrument")
+        )
+        pairs = plan_pairs(exposures, outcomes, instruments)
+        settings: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Assay)}
+        settings |= {key: names.setting(settings[key], key, pairs.exposure_names) for key in OWN_FIELDS}
+        assay = Assay(**settings)
+        is_one_formula = bool(args.covariates) and is_formula(args.covariates[0])
+        keywords = {
+            "covariates": " ".join(args.covariates) if is_one_formula else names.columns(args.covariates, "covariate"),
+            "categorical": names.columns(args.categorical, "categorical covariate"),
+            **{key: getattr(args, key) for key in _PASSED_ON},
+        }
+        covariates = Covariates.of(keywords["covariates"], keywords["categorical"])
+
+        opened = [source.path for source in self._catalog.sources]
+        extra = [*(other for path in opened for other in companions(path)), args.instrument_table, *names.files]
+        self._files: list[Path] = [*opened, *filter(None, extra)]
         if args.out:
-            check_output(args.out, [args.file, *self.names.files, *filter(None, other_files)])
-        wanted = {*columns, *(self.keywords["covariates"] or [])}
-        for setting in self._assay.values():
-            wanted.update([*setting, *setting.values()] if isinstance(setting, dict) else [setting])
-        return Table(delimited.read(args.file, wanted), str(args.file), from_file=True)
+            check_output(args.out, self._files, record_path(args.out))
+        roles = {
+            "exposure": pairs.exposure_names,
+            "outcome": pairs.outcomes,
+            "covariate": covariates.columns,
+            "assay's column": assay_columns(assay, pairs.exposure_names),
+        }
+        self._dataset = assemble(
+            self._catalog,
+            {name: role for role, columns in roles.items() for name in columns},
+            list(dict.fromkeys(variant.name for variant in pairs.variants)),
+            args.min_overlap,
+            labels=[*covariates.categorical, *(own_setting(assay, "batch", name) for name in pairs.exposure_names)],
+            required=[variant.name for variant in pairs.variants if variant.weight is None],
+        )
+        self._settings = {
+            "exposures": pairs.exposure_names,
+            "outcomes": pairs.outcomes,
+            "instruments": str(args.instrument_table) if args.instrument_table else instruments,
+            **keywords,
+            "assay": asdict(assay),
+            "reading": {"id": args.id, "min_overlap": args.min_overlap, **asdict(self._options)},
+        }
+        say(self._dataset.notes)
+        use_compile_cache()
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the caller prints the notes
+            return call(self._dataset, instruments=instruments, assay=assay, **keywords)
+
+    def write(self, table: pd.DataFrame, results: pd.DataFrame) -> None:
+        """Write `table`, and beside it the record of the run whose pairs are `results`."""
+        args = self._args
+        record = run_record(["jaxmr", *args.argv], self._settings, self._files, self._dataset, results)
+        with replacing(record_path(args.out)) as partial:
+            write_record(record, partial)
+            write_table(table, args.out)
+
+    def _instrument_table(self) -> Table:
+        """As text, so that no name is taken for a number, nor the allele T for true."""
+        catalog = Catalog([self._args.instrument_table], Options(encoding=self._options.encoding))
+        names = catalog.sources[0].names
+        labels = [name for name in names if name.lower() != "weight"]
+        return Table.of(assemble(catalog, dict.fromkeys(names, "heading"), [], labels=labels))
+
+
+def say(lines: list[str]) -> None:
+    for line in lines:
+        print(line, file=sys.stderr)

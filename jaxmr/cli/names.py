@@ -1,20 +1,23 @@
 """What a word on the command line stands for: a column, a glob, a file of names, or a setting."""
 
+import os
+import re
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from pathlib import Path
 
-from jaxmr.cohort import cells
-from jaxmr.errors import DataError, suggestion
+from jaxmr.cohort.cells import PLAIN_NUMBER, clean, folded
+from jaxmr.errors import DataError, listing, suggestion
+from jaxmr.io.catalog import Catalog, matching
+from jaxmr.io.text import TextFile
 
 Setting = float | str | None
 
 
 class Resolver:
-    """Resolves words against the columns of `label`, and remembers the files that it opens."""
+    """Resolves words against a cohort's files, and remembers the lists that it opens."""
 
-    def __init__(self, columns: Sequence[str], label: str) -> None:
-        self._columns, self._label = dict.fromkeys(columns), label
+    def __init__(self, catalog: Catalog, encoding: str | None) -> None:
+        self._catalog, self._encoding = catalog, encoding
         self.files: list[Path] = []
 
     def columns(self, words: Sequence[str] | None, role: str) -> list[str] | None:
@@ -25,62 +28,62 @@ class Resolver:
     def column(self, word: str, role: str) -> str:
         names = self.columns([word], role) or []
         if len(names) > 1:
-            raise DataError(f"{word!r} stands for {len(names)} columns, but `fit` takes one {role}. Use `scan`.")
+            raise DataError(f"{word!r} stands for {len(names)} columns, but there can be only one {role}.")
         return names[0]
 
-    def exact(self, name: str) -> str:
-        """A name from an instrument table, where nothing is a glob."""
-        if name not in self._columns:
-            hint = suggestion(name, self._columns)
-            raise DataError(f"The instrument table names {name!r}, which is not a column of {self._label}. {hint}")
-        return name
-
-    def setting(self, words: Sequence[str] | None, flag: str) -> Setting | dict[str, Setting]:
+    def setting(self, words: Sequence[str] | None, flag: str, exposures: list[str]) -> Setting | dict[str, Setting]:
         """One value, or EXPOSURE=VALUE for each exposure, where EXPOSURE may be a glob."""
         if words is None:
             return None
         items = self._unfold(words)
-        if len(items) == 1 and (items[0] in self._columns or "=" not in items[0]):
+        if len(items) == 1 and ("=" not in items[0] or self._catalog.find(items[0])):
             return self._value(items[0], flag)
         own: dict[str, Setting] = {}
+        exact, rough, unknown = set(exposures), {folded(name): name for name in exposures}, []
         for item in items:
-            pattern, equals, text = (part.strip() for part in item.rpartition("="))
+            key, equals, text = (part.strip() for part in item.rpartition("="))
             if not equals:
                 raise DataError(f"--{flag} takes one value, or EXPOSURE=VALUE for each; {item!r} is neither.")
-            for name in self._match(pattern, "exposure"):
+            named = [key] if key in exact else [rough[folded(key)]] if folded(key) in rough else []
+            if not named and not self._catalog.find(key):
+                named = matching(key, exposures) if _is_glob(key) else []
+                unknown += [key] * (not named and not self._catalog.glob(key))
+            for name in named:
                 if own.setdefault(name, self._value(text, flag)) != self._value(text, flag):
                     raise DataError(f"--{flag} gives {name!r} two values. Keep one.")
+        if unknown and (without := [name for name in exposures if name not in own]):
+            raise DataError(
+                f"--{flag} has a value for {unknown[0]!r}, which is no column, and none for {listing(without)}. "
+                f"{suggestion(unknown[0], without)}"
+            )
         return own
 
     def _value(self, text: str, flag: str) -> Setting:
-        if text in self._columns or flag == "censoring":
-            return self.column(text, f"--{flag} column")
-        value = cells.number(text)
-        return self.column(text, f"--{flag} column") if value is None else value
+        is_number = flag in ("lower", "upper") and re.fullmatch(f"{PLAIN_NUMBER}|[+-]?inf", text.lower())
+        return float(text) if is_number else self.column(text, f"--{flag} column")
 
     def _unfold(self, words: Sequence[str]) -> list[str]:
         found = []
         for word in words:
-            is_list = word.startswith("@") and word not in self._columns
-            found += self._read_list(Path(word[1:]).expanduser()) if is_list else [word]
+            is_list = word.startswith("@") and not self._catalog.find(word)
+            found += self._read_list(Path(os.path.expanduser(word[1:]))) if is_list else [word]
         return found
 
     def _read_list(self, path: Path) -> list[str]:
         self.files.append(path)
-        try:
-            lines = [line.strip() for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
-        except UnicodeDecodeError:
-            raise DataError(f"{path} is not text in UTF-8. Save it so, with a name on each line.") from None
-        if not lines:
+        if not (lines := [clean(line) for line in TextFile(path, self._encoding).lines() if line.strip()]):
             raise DataError(f"{path} is empty. It should have a name on each line.")
         return lines
 
     def _match(self, word: str, role: str) -> list[str]:
-        if word in self._columns:
+        """A name that is no glob passes unchecked, since it may be a variant of a genotype file."""
+        if not _is_glob(word) or self._catalog.find(word):
             return [word]
-        # Brackets are common in the names of metabolites, so they make a glob only beside * or ?.
-        if {"*", "?"} & set(word) and (found := [name for name in self._columns if fnmatchcase(name, word)]):
-            return found
-        commas = "," in word and all(part in self._columns for part in word.split(","))
-        hint = "Separate names by spaces, not commas." if commas else suggestion(word, self._columns)
-        raise DataError(f"The {role} {word!r} is not a column of {self._label}. {hint}")
+        if not (found := self._catalog.glob(word, variants=role == "instrument")):
+            raise self._catalog.unknown(word, role)
+        return found
+
+
+def _is_glob(word: str) -> bool:
+    """Brackets are common in the names of metabolites, so they make a glob only beside * or ?."""
+    return "*" in word or "?" in word

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -9,9 +10,10 @@ from jaxmr import __version__
 
 _NAMES = (
     "Names are separated by spaces. A glob such as 'PC*', or @list.txt with a name on each line, stands for "
-    "many; an exact name wins over a glob."
+    "many, and 'FILE:*' for all the columns of one file; an exact name wins over a glob."
 )
-_MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_NAMED: dict[str, Any] = {**_MANY, "metavar": "NAME"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,7 +25,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxmr: error: {message}. See `{self.prog} --help`.\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    return _build().parse_args(argv, argparse.Namespace(argv=list(argv)))
+
+
+def _build() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxmr", description="Mendelian randomization with incomplete exposures.")
     parser.add_argument("--version", action="version", version=f"jaxmr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -37,46 +43,65 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "estimate the effect of one exposure on one outcome")
     fit.add_argument("--exposure", required=True, metavar="NAME", help="the incomplete exposure")
     fit.add_argument("--outcome", required=True, metavar="NAME", help="a continuous outcome")
-    fit.add_argument("--instruments", required=True, **_MANY, help="genotypes or scores")
     fit.add_argument("--out", type=Path, metavar="FILE", help="also write every parameter: .tsv, .csv or .parquet")
-    _add_shared(fit)
 
     scan = command("scan", "estimate the effect of each exposure on each outcome")
-    scan.add_argument("--exposures", **_MANY, help="default: those of the instrument table")
-    scan.add_argument("--outcomes", **_MANY, help="needed unless the instrument table lists the pairs")
-    instruments = scan.add_mutually_exclusive_group(required=True)
-    instruments.add_argument("--instruments", **_MANY, help="the same for every exposure")
+    scan.add_argument("--exposures", **_NAMED, help="default: those of the instrument table")
+    scan.add_argument("--outcomes", **_NAMED, help="needed unless the instrument table lists the pairs")
+    scan.add_argument("--out", type=Path, required=True, metavar="FILE", help="the results: .tsv, .csv or .parquet")
+
+    for analysis in (fit, scan):
+        for add in (_add_model, _add_files, _add_assay, _add_solver):
+            add(analysis)
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    instruments = parser.add_mutually_exclusive_group(required=True)
+    instruments.add_argument("--instruments", **_NAMED, help="variants or scores, the same for every exposure")
     instruments.add_argument(
         "--instrument-table",
         type=Path,
         metavar="FILE",
-        help="columns: exposure, instrument, and optionally outcome",
+        help="columns: exposure, instrument, and optionally outcome, effect_allele and weight",
     )
-    scan.add_argument("--out", type=Path, required=True, metavar="FILE", help="the results: .tsv, .csv or .parquet")
-    _add_shared(scan)
-    return parser
+    add = parser.add_argument
+    add("--covariates", **_NAMED, help="numbers or text, or a formula such as '~ age + I(age**2) + C(centre)'")
+    add("--categorical", **_NAMED, help="the covariates whose numbers are labels")
+    add("--inverse-normal-outcome", action="store_true", help="turn each outcome's ranks into normal scores")
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="CSV or TSV, with a row for each person")
-    parser.add_argument("--covariates", **_MANY, help="numbers or text; an intercept is always added")
-    parser.add_argument("--categorical", **_MANY, help="the covariates whose numbers are labels")
+def _add_files(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("files").add_argument
+    add("files", type=Path, nargs="+", metavar="FILE", help="tables, vendors' exports and genotype files")
+    add("--id", action="append", metavar="COLUMN", help="joins the files; repeat it if they name it differently")
+    add("--min-overlap", type=float, default=0.5, metavar="SHARE", help="of IDs that must match; default: %(default)s")
+    add("--missing-codes", **_MANY, metavar="CODE", help="numbers or words that mean missing, in any column")
+    add("--below-lod", choices=["censor", "keep"], help="for the numbers that Olink reports below the limit")
+    add("--sheet", metavar="NAME", help="for a workbook with several tables")
+    add("--encoding", metavar="NAME", help="for text that is neither Unicode nor Windows-1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', for a file that does not show it")
 
-    assay = parser.add_argument_group(
-        "assay", "Each takes one value for all exposures, or EXPOSURE=VALUE for each. A blank is unmeasured."
-    )
+
+def _add_assay(parser: argparse.ArgumentParser) -> None:
+    about = "The first five take one value for all exposures, or EXPOSURE=VALUE for each."
+    add = parser.add_argument_group("assay", about).add_argument
     for flag, metavar, meaning in [
-        (
-            "--censoring",
-            "COLUMN",
-            "coded 0 exact, 1 below, 2 above, 3 unmeasured; a censored value is its limit",
-        ),
+        ("--censoring", "COLUMN", "coded 0 exact, 1 below, 2 above, 3 unmeasured; a censored value is its limit"),
         ("--lower", "LIMIT", "a number or a column; a value at or below it is censored"),
         ("--upper", "LIMIT", "a number or a column; a value at or above it is censored"),
+        ("--assayed", "COLUMN", "1, true or yes for the people who were assayed"),
+        ("--batch", "COLUMN", "plates or runs, each with its smallest detected value as its limit"),
     ]:
-        assay.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=meaning)
+        add(flag, **_MANY, metavar=metavar, help=meaning)
+    add("--nondetect", choices=["blank", "zero", "minimum", "none"], help="how a value below the limit is written")
+    add("--log", action="store_true", help="take logarithms of the exposures")
+    add("--outlier-sd", type=float, metavar="X", help="then censor beyond this many standard deviations")
+    add("--inverse-normal", action="store_true", help="then turn ranks into normal scores")
 
-    solver = parser.add_argument_group("solver")
-    solver.add_argument("--solver", choices=["newton", "em"], default="newton", help="default: %(default)s")
-    solver.add_argument("--tolerance", type=float, metavar="X", help="default: 1e-8 for Newton, 1e-10 for EM")
-    solver.add_argument("--max-iterations", type=int, metavar="N", help="default: 100 for Newton, 100000 for EM")
+
+def _add_solver(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("solver").add_argument
+    add("--solver", choices=["newton", "em"], default="newton", help="default: %(default)s")
+    add("--tolerance", type=float, metavar="X", help="default: 1e-8 for Newton, 1e-10 for EM")
+    add("--max-iterations", type=int, metavar="N", help="default: 100 for Newton, 100000 for EM")

@@ -1,49 +1,25 @@
 """`jaxmr scan`."""
 
 import argparse
-import sys
+from functools import partial
 
 import pandas as pd
 
-from jaxmr.batch.pairs import plan_pairs
 from jaxmr.batch.scan import scan
-from jaxmr.cli.cache import use_compile_cache
-from jaxmr.cli.inputs import Inputs
-from jaxmr.cohort.table import Table
+from jaxmr.cli.inputs import Inputs, say
 from jaxmr.errors import DataError, counted
-from jaxmr.io import delimited
-from jaxmr.io.output import write_table
 from jaxmr.results import WEAK
 
 
 def run(args: argparse.Namespace) -> pd.DataFrame:
     inputs = Inputs(args)
-    exposures = inputs.names.columns(args.exposures, "exposure")
-    outcomes = inputs.names.columns(args.outcomes, "outcome")
-    instruments: Table | list[str] | None = inputs.names.columns(args.instruments, "instrument")
-    if path := args.instrument_table:
-        instruments = Table(delimited.read(path, delimited.header(path), as_text=True), str(path), from_file=True)
-
-    pairs = plan_pairs(exposures, outcomes, instruments)
-    used = [
-        *pairs.outcomes,
-        *(name for item in pairs.exposures for name in (item.exposure, *item.instruments)),
-    ]
-    table = inputs.read([inputs.names.exact(name) for name in used], args.instrument_table)
-    use_compile_cache()
-    results = scan(
-        table,
-        outcomes=outcomes,
-        exposures=exposures,
-        instruments=instruments,
-        progress=True,
-        **inputs.keywords,
-    )
-    write_table(results, args.out)
-
+    asked = inputs.names.columns(args.exposures, "exposure"), inputs.names.columns(args.outcomes, "outcome")
+    results = inputs.run(partial(scan, exposures=asked[0], outcomes=asked[1], progress=True), *asked)
+    inputs.write(results, results)
+    say(results.attrs["notes"])
     if not (results["status"] == "ok").any():
         raise DataError(f"No pair could be fitted; {args.out} gives each reason. The first: {results['message'][0]}")
-    print(*_report(results, args), sep="\n", file=sys.stderr)
+    say(_report(results, args))
     return results
 
 

@@ -1,6 +1,6 @@
 """Covariates: dummy-coded, checked, and turned into an orthonormal basis that every pair shares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +8,38 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmr.cohort import cells
+from jaxmr.cohort.codes import EXACT, UNMEASURED
 from jaxmr.cohort.columns import standardize
-from jaxmr.cohort.table import Table, as_numbers
+from jaxmr.cohort.formula import Formula, is_formula
+from jaxmr.cohort.names import Names, name_list
+from jaxmr.cohort.suspects import Suspects
+from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, counted, listing
 
 _COLLINEAR = 1e-7  # of a column's standard deviation, left once the others are taken out
 _NEGLIGIBLE = 1e-6  # a standardised coefficient this small has no part in a dependence
 _MOST_LEVELS = 500
+_MOST_NUMERIC_LABELS = 10
+
+Values = Float[np.ndarray, " person"]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """What the user asked to adjust for."""
+
+    columns: Sequence[str]
+    categorical: Sequence[str] = ()
+    formula: Formula | None = None
+
+    @classmethod
+    def of(cls, covariates: Names | None, categorical: Names | None) -> "Covariates":
+        formula = Formula(str(covariates)) if is_formula(covariates) else None
+        columns = formula.columns if formula else name_list(covariates, "covariate")
+        declared = name_list(categorical, "categorical")
+        if stray := [name for name in declared if name not in columns]:
+            raise DataError(f"{stray[0]!r} is declared categorical but is not among the covariates. Add it there.")
+        return cls(columns, [*declared, *(formula.categorical if formula else [])], formula)
 
 
 @dataclass(frozen=True)
@@ -48,29 +73,23 @@ class Design:
         return np.any(change != 0, axis=1)
 
 
-def read_design(table: Table, covariates: Sequence[str], categorical: Sequence[str]) -> Design:
-    read = {name: _read(table, name, name in categorical) for name in covariates}
+def read_design(table: Table, covariates: Covariates, suspects: Suspects) -> Design:
+    read = {name: _read(table, name, name in covariates.categorical, suspects) for name in covariates.columns}
     people = np.ones(table.n_rows, bool)
     for name, column in read.items():
         people &= column.codes >= 0 if isinstance(column, Factor) else ~np.isnan(column)
         if not people.any():
             raise DataError(f"{table.where(name)} is missing for everyone who has the other covariates. Drop it.")
+    kept = {name: _restrict(table, name, column, people) for name, column in read.items()}
 
-    columns, sources, factors = [], [], {}
-    for name, column in read.items():
-        if isinstance(column, Factor):
-            factor = factors[name] = _restrict(table, name, column, people)
-            new = [standardize(f"{name}={level}", 1.0 * (factor.codes == i)) for i, level in enumerate(factor.levels)]
-            new = new[1:]
-        else:
-            new = [standardize(name, column[people])]
-        if not new or not new[0].values.any():
-            raise DataError(
-                f"{table.where(name)} is constant, and so collinear with the intercept. Drop this covariate.",
-                "collinear",
-            )
-        columns += new
-        sources += [name] * len(new)
+    columns, sources = [], []
+    for name, source, values in _by_formula(covariates.formula, kept, people) if covariates.formula else _listed(kept):
+        if not np.isfinite(values).all():
+            raise DataError(f"The covariate {name!r} is infinite or undefined for some people. Change the formula.")
+        columns.append(standardize(name, values))
+        sources.append(source)
+        if not columns[-1].values.any():
+            raise DataError(f"The covariate {name!r} is constant. Change the formula.", "collinear")
 
     names, n = [column.name for column in columns], int(people.sum())
     values = np.array([column.values for column in columns]).reshape(len(columns), n)
@@ -80,47 +99,79 @@ def read_design(table: Table, covariates: Sequence[str], categorical: Sequence[s
     to_user[1:, 1:] = whiten / scales[1:, None]
     to_user[0, 1:] = -centres @ to_user[:, 1:]
     basis = np.vstack([np.ones(n), whiten.T @ values])
+    factors = {name: column for name, column in kept.items() if isinstance(column, Factor)}
     return Design(people, ["intercept", *names], ["intercept", *sources], factors, basis, to_user, centres, scales)
 
 
-def _read(table: Table, name: str, declared: bool) -> Factor | Float[np.ndarray, " row"]:
+def _listed(columns: dict[str, Factor | Values]) -> Iterator[tuple[str, str, Values]]:
+    for name, column in columns.items():
+        if isinstance(column, Factor):
+            yield from (
+                (f"{name}={level}", name, 1.0 * (column.codes == i)) for i, level in enumerate(column.levels) if i
+            )
+        else:
+            yield name, name, column
+
+
+def _by_formula(
+    formula: Formula, columns: dict[str, Factor | Values], people: Bool[np.ndarray, " row"]
+) -> Iterator[tuple[str, str, Values]]:
+    frame = pd.DataFrame(index=range(people.sum()))
+    for name, column in columns.items():
+        frame[name] = (
+            pd.Categorical.from_codes(column.codes, pd.Index(column.levels)) if isinstance(column, Factor) else column
+        )
+    return formula.evaluate(frame)
+
+
+def _read(table: Table, name: str, declared: bool, suspects: Suspects) -> Factor | Values:
     series = table.series(name)
-    if series.dtype.kind in "Mm":
-        raise DataError(f"{table.where(name)} holds dates or times. Turn it into a number, such as days or years.")
     if declared or isinstance(series.dtype, pd.CategoricalDtype):
-        return _factor(series)
-    values, words = as_numbers(series)
+        return Factor(*table.labels(name))
+    if series.dtype.kind in "Mm" or pd.api.types.infer_dtype(series) in ("date", "datetime", "time"):
+        raise DataError(f"{table.where(name)} holds dates or times. Turn it into a number, or declare it categorical.")
+    values, marks = table.read(name)
+    words = (marks != EXACT) & (marks != UNMEASURED)
     if not words.any():
+        suspects.check_spikes(name, values)
         return table.numbers(name)
-    if np.count_nonzero(~np.isnan(values)) >= words.sum():
+    # Even a column that is mostly words is no factor if its numbers take many values.
+    numbers = values[~np.isnan(values) & ~words]
+    if numbers.size >= words.sum() or np.unique(numbers).size > _MOST_NUMERIC_LABELS:
         raise DataError(
-            f"{table.where(name, words)} holds {listing(series[words].unique())} among its numbers. Correct "
-            "these cells or leave them blank; or, if the numbers are labels, declare the column categorical.",
+            f"{table.where(name, words)} holds {table.show(name, words)} among its numbers. Correct these cells, "
+            "declare them with missing_codes (--missing-codes), or, if the numbers are labels, declare the column "
+            "categorical.",
             "not_numeric",
         )
-    return _factor(series)
+    factor = Factor(*table.labels(name))
+    spelt: dict[str, str] = {}
+    for level in factor.levels:
+        if (twin := spelt.setdefault(cells.folded(level).rstrip("."), level)) != level:
+            raise DataError(
+                f"{table.where(name)} has both {twin!r} and {level!r}. Spell them alike; or, if they are different "
+                "levels, declare the column categorical."
+            )
+    return factor
 
 
-def _factor(series: pd.Series) -> Factor:
-    """Levels keep the order of a pandas category; others are sorted, numbers by their value."""
-    codes, distinct = pd.factorize(series, sort=isinstance(series.dtype, pd.CategoricalDtype))
-    labels = [str(int(x) if isinstance(x, float) and x.is_integer() else x).strip() for x in distinct]
-    levels = list(dict.fromkeys(label for label in labels if label.lower() not in cells.MISSING))
-    if not isinstance(series.dtype, pd.CategoricalDtype):
-        levels.sort(key=lambda level: (1, 0, level) if (x := cells.number(level)) is None else (0, x, level))
-    position = {level: i for i, level in enumerate(levels)}
-    return Factor(levels, np.array([*(position.get(label, -1) for label in labels), -1])[codes])
-
-
-def _restrict(table: Table, name: str, factor: Factor, people: Bool[np.ndarray, " row"]) -> Factor:
-    used, codes = np.unique(factor.codes[people], return_inverse=True)
-    levels = [factor.levels[i] for i in used]
-    if len(levels) > min(_MOST_LEVELS, max(2, codes.size // 2)):
-        raise DataError(
-            f"{table.where(name)} has {len(levels):,} levels ({listing(levels, 3)}) among "
-            f"{counted(codes.size, 'person', 'people')}, too many to adjust for. Merge levels, or drop it."
-        )
-    return Factor(levels, codes)
+def _restrict(table: Table, name: str, column: Factor | Values, people: Bool[np.ndarray, " row"]) -> Factor | Values:
+    """The column for the people who are kept, among whom it must vary."""
+    if isinstance(column, Factor):
+        used, codes = np.unique(column.codes[people], return_inverse=True)
+        column = Factor([column.levels[i] for i in used], codes)
+        if len(used) > min(_MOST_LEVELS, max(2, codes.size // 2)):
+            raise DataError(
+                f"{table.where(name)} has {len(used):,} levels ({listing(column.levels, 3)}) among "
+                f"{counted(codes.size, 'person', 'people')}, too many to adjust for. Merge levels, or drop it."
+            )
+        varies = len(used) > 1
+    else:
+        column = column[people]
+        varies = bool(standardize(name, column).values.any())
+    if not varies:
+        raise DataError(f"{table.where(name)} is constant, and so collinear with the intercept. Drop it.", "collinear")
+    return column
 
 
 def _whitening(values: Float[np.ndarray, "column person"], names: list[str]) -> Float[np.ndarray, "column column"]:

@@ -1,14 +1,18 @@
 """One way to read columns from any kind of table, and to tell the user where a cell is."""
 
+import copy
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxmr.cohort import cells
+from jaxmr.cohort.alleles import Alleles, by_suffix
+from jaxmr.cohort.codes import ABOVE, BELOW, UNMEASURED
 from jaxmr.errors import DataError, counted, listing, suggestion
 
 Rows = Bool[np.ndarray, " row"]
@@ -17,15 +21,19 @@ Rows = Bool[np.ndarray, " row"]
 class Table:
     """A read-only view of a pandas or polars frame, an Arrow table or a mapping of arrays."""
 
-    def __init__(self, source: Any, label: str = "the table", *, from_file: bool = False) -> None:
-        self.label, self._from_file = label, from_file
+    def __init__(self, source: Any, label: str = "the table") -> None:
+        self.label = label
         keys, self._fetch, self.n_rows = _open(source, label)
         self._keys = {str(key): key for key in keys}
         self._repeated = {name for name, times in Counter(map(str, keys)).items() if times > 1}
+        self._missing: list[cells.Cell] = []
+        self._missing_words: list[str] = []
 
     @classmethod
     def of(cls, source: Any, label: str = "the table") -> "Table":
-        return source if isinstance(source, Table) else cls(source, label)
+        if isinstance(source, Table):
+            return source
+        return source._as_table() if hasattr(source, "_as_table") else cls(source, label)
 
     @property
     def names(self) -> list[str]:
@@ -33,6 +41,14 @@ class Table:
 
     def __contains__(self, name: str) -> bool:
         return name in self._keys
+
+    def with_missing(self, codes: Sequence[str]) -> "Table":
+        """The same table, in which these numbers or words also mean "missing"."""
+        table = copy.copy(self)
+        parsed = {cells.folded(code): cells.parse(code) for code in codes}
+        table._missing = [cell for cell in parsed.values() if not cell.mark]
+        table._missing_words = [word for word, cell in parsed.items() if cell.mark]
+        return table
 
     def require(self, names: Iterable[str], role: str) -> None:
         """Raise unless each name belongs to exactly one column."""
@@ -47,44 +63,86 @@ class Table:
     def series(self, name: str) -> pd.Series:
         return self._fetch(self._keys[name])
 
+    def read(self, name: str) -> cells.Cells:
+        """A column's cells. One that holds a missing-value code is NaN, and marked UNMEASURED."""
+        series = self.series(name)
+        values, marks = cells.parse_column(series)
+        if not (self._missing or self._missing_words):
+            return cells.Cells(values, marks)
+        coded = np.isin(values, [cell.value for cell in self._missing]) & (marks == 0)
+        if self._missing_words and marks.any():
+            coded[marks != 0] = series[marks != 0].map(cells.folded).isin(self._missing_words)
+        return cells.Cells(np.where(coded, np.nan, values), np.where(coded, np.int8(UNMEASURED), marks))
+
     def numbers(self, name: str, *, ignore: Rows | None = None, infinite: bool = False) -> Float[np.ndarray, " row"]:
         """A column as doubles, NaN where missing or ignored. It may share memory with the user's table."""
-        values, words = as_numbers(self.series(name))
+        values, marks = self.read(name)
         if ignore is not None:
-            values, words = np.where(ignore, np.nan, values), words & ~ignore
-        if words.any():
+            values, marks = np.where(ignore, np.nan, values), marks * ~ignore
+        if marks.any() and (censored := (marks == BELOW) | (marks == ABOVE)).any():
             raise DataError(
-                f"{self.where(name, words)} holds {listing(self.series(name)[words].unique())}, where a number "
-                "should be. Correct the value, or leave the cell blank if it is missing.",
+                f"{self.where(name, censored)} holds {self.show(name, censored)}, but only an exposure can be "
+                "censored. Give a number, or leave the cell blank.",
                 "not_numeric",
             )
-        if not infinite and np.isinf(values).any():
+        self.check(name, cells.Cells(values, marks), infinite=infinite)
+        return values
+
+    def check(self, name: str, found: cells.Cells, *, infinite: bool = False) -> None:
+        """Raise for a word or an infinite value."""
+        if (words := found.marks == cells.WORD).any():
             raise DataError(
-                f"{self.where(name, np.isinf(values))} holds an infinite value. Correct it, or leave the cell "
+                f"{self.where(name, words)} holds {self.show(name, words)}, where a number should be. Correct it, "
+                "or if it means missing, declare it with missing_codes (--missing-codes).",
+                "not_numeric",
+            )
+        if not infinite and np.isinf(found.values).any():
+            raise DataError(
+                f"{self.where(name, np.isinf(found.values))} holds an infinite value. Correct it, or leave the cell "
                 "blank if it is missing. The log of zero is a common cause.",
                 "infinite_value",
             )
-        return values
+
+    def labels(self, name: str) -> tuple[list[str], Int[np.ndarray, " row"]]:
+        """As `cells.labels`."""
+        series = self.series(name)
+        coded = self._missing or self._missing_words
+        return cells.labels(series.mask(self.read(name).marks == UNMEASURED) if coded else series)
+
+    def variant(self, name: str) -> tuple[str, Alleles | None] | None:
+        """The column that holds a variant's dosages, and its alleles if they are known."""
+        if name in self:
+            return self._by_suffix[name] if self._by_suffix.get(name, [None])[0] == name else (name, None)
+        return self._by_suffix.get(name)
+
+    def why_absent(self, variant: str) -> str | None:
+        """Why genotype files gave no dosages for a variant, or None if there were no such files."""
+        return None
+
+    def listed(self, name: str) -> Rows | None:
+        """The people who are in this column's own file, if it was joined to others."""
+        return None
 
     def where(self, name: str, rows: Rows | None = None) -> str:
         """The subject of a sentence about a column, or about some of its cells."""
         if rows is None:
-            return f"Column {name!r} of {self.label}"
-        first, more = int(np.argmax(rows)), int(np.count_nonzero(rows)) - 1
-        row = f"{first + 1} below the header" if self._from_file else self.series(name).index[first]
+            return f"Column {name!r} of {self._home(name)}"
+        more = int(np.count_nonzero(rows)) - 1
         others = f" and {counted(more, 'other')}" if more else ""
-        return f"{self.where(name)}, in row {row}{others},"
+        return f"{self.where(name)}, {self._place(name, int(np.argmax(rows)))}{others},"
 
+    def show(self, name: str, rows: Rows) -> str:
+        return listing(dict.fromkeys(map(str, self.series(name)[rows])))
 
-def as_numbers(series: pd.Series) -> tuple[Float[np.ndarray, " row"], Rows]:
-    """The numbers in a column, and which of its cells hold something else."""
-    if series.dtype.kind in "fiub":
-        plain = isinstance(series.dtype, np.dtype)
-        values = np.asarray(series.values, float) if plain else series.to_numpy(float, na_value=np.nan)
-        return values, np.zeros(len(values), bool)
-    codes, distinct = pd.factorize(series)
-    parsed = [*map(cells.number, distinct), np.nan]  # a missing cell has the code -1
-    return np.array(parsed, float)[codes], np.array([value is None for value in parsed])[codes]
+    def _home(self, name: str) -> str:
+        return self.label
+
+    def _place(self, name: str, position: int) -> str:
+        return f"in row {self.series(name).index[position]}"
+
+    @cached_property
+    def _by_suffix(self) -> dict[str, tuple[str, Alleles]]:
+        return by_suffix(self._keys)
 
 
 def _open(source: Any, label: str) -> tuple[list[Any], Callable[[Any], pd.Series], int]:

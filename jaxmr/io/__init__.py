@@ -1,3 +1,6 @@
-"""Files."""
+"""Readers for a cohort's files. See docs/files.md."""
 
-__all__: list[str] = []
+from jaxmr.io.dataset import Dataset
+from jaxmr.io.readers import read_cohort, read_genotypes, read_table
+
+__all__ = ["Dataset", "read_cohort", "read_genotypes", "read_table"]

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,14 +16,15 @@ _DELIMITERS = {".tsv": "\t", ".txt": "\t", ".csv": ","}
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet runs a cell that begins so
 
 
-def check_output(path: Path, inputs: Iterable[Path]) -> None:
+def check_output(path: Path, inputs: Sequence[Path], *beside: Path) -> None:
     """Raise now, before the work, if `write_table` should not or could not write here."""
     if path.suffix.lower() not in (*_DELIMITERS, ".parquet"):
         raise DataError(f"The format of {path} is unknown. End its name in .tsv, .csv or .parquet.")
-    if path.is_dir():
-        raise DataError(f"{path} is a folder. Name a file for the results.")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise DataError(f"{path} is an input, and would be overwritten. Choose another name for the results.")
+    for target in (path, *beside):
+        if target.is_dir():
+            raise DataError(f"{target} is a folder. Name a file for the results.")
+        if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
+            raise DataError(f"{target} is an input, and would be overwritten. Choose another name for the results.")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise DataError(f"The folder {path.parent} does not exist or cannot be written to. Choose another.")
 
@@ -52,7 +53,8 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(target)
     except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+        named = error.filename if error.filename and Path(error.filename) != partial else path
+        raise OSError(error.errno, error.strerror or str(error), str(named)) from None
     finally:
         partial.unlink(missing_ok=True)
 

@@ -20,6 +20,8 @@ ONE_PAIR = {
     "infinite outcome": (spoil("Y", -np.inf), "infinite_value", "'Y'"),
     "infinite genotype": (spoil("G1", np.inf), "infinite_value", "'G1'"),
     "word": (spoil("Y", "high"), "not_numeric", "'Y'.*'high'"),
+    "lists": (GOOD.assign(Y=[[1]] * len(GOOD)), "not_numeric", r"'\[1\]'"),
+    "censored outcome": (spoil("Y", "<0.2"), "not_numeric", "only an exposure can be censored"),
     "dates": (GOOD.assign(Y=pd.date_range("2020", periods=len(GOOD))), "not_numeric", "'Y'"),
     "huge": (spoil("Y", 1e200), "extreme_value", "'Y'.*large"),
     "unknown code": (spoil("Type", 4), "unknown_code", "'Type'.*'4'"),
@@ -83,6 +85,9 @@ WHOLE_CALL = {
     "ragged": ({**GOOD.to_dict("list"), "Y": [1.0]}, {}, r"'Y'.*shape \(1,\)"),
     "misaligned": ({**dict(GOOD.items()), "Y": GOOD.Y[::-1]}, {}, "different indexes"),
     "path": ("cohort.csv", {}, "but got str"),
+    "list of solvers": (GOOD, {"solver": ["em"]}, "no solver"),
+    "two spellings": (GOOD.assign(sex=np.resize(["F", "M", "f"], len(GOOD))), {}, "both 'F' and 'f'"),
+    "mostly words": (spoil("age", "-", GOOD.index[:400]), {}, "'-' among its numbers"),
     "solver": (GOOD, {"solver": "newtn"}, "Did you mean 'newton'"),
     "tolerance": (GOOD, {"tolerance": -1}, "tolerance"),
     "iterations": (GOOD, {"max_iterations": 0}, "max_iterations"),
@@ -95,6 +100,11 @@ def test_what_spoils_the_call_raises(case, call):
     table, changes, message = WHOLE_CALL[case]
     with pytest.raises(jaxmr.DataError, match=message):
         call(table, **changes)
+
+
+def test_a_column_in_two_roles_is_named():
+    with pytest.raises(jaxmr.DataError, match="'age' is also an instrument or a covariate"):
+        fit(GOOD, outcome="age")
 
 
 def test_identical_instruments_are_named():
@@ -117,7 +127,8 @@ def test_a_scan_in_which_nothing_can_be_read_still_has_its_rows():
         ({"exposure": ["S", "S"], "instrument": ["G1", None]}, "'instrument'.*row 1.*blank"),
         ({"exposure": ["S", "S"], "instrument": ["G1", "G1"]}, "'G1' more than once"),
         ({"exposure": ["S"], "instrument": ["G1"], "outcome": ["Y0"]}, "no pair"),
-        ({"exposure": ["S"], "instrument": ["G1"], "weight": [0.1]}, "'weight'"),
+        ({"exposure": ["S", "S"], "instrument": ["G1", "G2"], "weight": [0.1, None]}, "'weight'.*row 1.*blank"),
+        ({"exposure": ["S"], "instrument": ["G11"]}, "Did you mean 'G1'"),
     ],
 )
 def test_a_bad_instrument_table_raises(columns, message):

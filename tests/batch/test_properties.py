@@ -23,7 +23,7 @@ def many(seed):
     for i in range(9):
         table[f"S{i}"] = (table.S_true + rng.normal(size=len(table))).mask(rng.random(len(table)) < 0.05 * i)
     instruments = {f"S{i}": ["G1", "G2", "G3"][: 1 + 2 * (i % 3 == 0)] for i in range(9)}
-    assay = jaxmr.Assay(lower={f"S{i}": i / 4 - 1 for i in range(8)}, upper=4)
+    assay = jaxmr.Assay(lower={f"S{i}": i / 4 - 1 for i in range(8)}, upper=4, nondetect="none")
     return table, {"outcomes": ["Y0", "Y1", "Y2", "Y3"], "exposures": None, "instruments": instruments, "assay": assay}
 
 

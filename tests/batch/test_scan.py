@@ -38,6 +38,8 @@ def test_instruments_may_be_a_mapping_or_a_table():
     results = scan(TABLE, exposures=None, instruments=listed)
     pd.testing.assert_frame_equal(results, scan(TABLE, exposures=None, instruments={"S2": "G2", "S": ["G1"]}))
     pd.testing.assert_frame_equal(results, scan(TABLE, exposures=None, instruments=listed.to_dict("list")))
+    indexed = listed.set_index("exposure").instrument
+    pd.testing.assert_frame_equal(results, scan(TABLE, exposures=["S2", "S"], instruments=indexed))
     assert_same(results.iloc[0], fit(TABLE, exposure="S2", instruments="G2"))
 
 

@@ -32,10 +32,10 @@ def read(path):
 
 @pytest.mark.parametrize("out", ["r.tsv", "r.csv", "r.parquet"])
 def test_scan_writes_the_librarys_results_at_full_precision(command, table, out):
-    assert command(f"{SCAN} --out {out}") == (0, "", f"Fitted 1 of 1 pair; wrote {out}.\n")
+    assert command(f"{SCAN} --out {out}") == (0, "", f"c.csv: 600 people.\nFitted 1 of 1 pair; wrote {out}.\n")
     written, expected = read(out).drop(columns="message"), scan(table).drop(columns="message")
     pd.testing.assert_frame_equal(written, expected, check_exact=True)
-    assert sorted(os.listdir()) == ["c.csv", out]
+    assert sorted(os.listdir()) == ["c.csv", out, f"{out}.json"]
 
 
 def test_parquet_results_carry_their_format_version(command, table):
@@ -77,14 +77,17 @@ def test_a_failed_pair_is_reported_and_the_scan_goes_on(command, table):
         (f"{SCAN} --covariates sex,age --out r.tsv", "spaces, not commas"),
         (f"{SCAN} --outcomes @none.txt --out r.tsv", "none.txt: No such file"),
         (f"{SCAN} --lower 2 --upper 1 --out r.tsv", "not below"),
+        (f"{SCAN} --lower true --out r.tsv", "'true' is not a column"),
+        (f"{SCAN} --lower SS=1 --out r.tsv", "Did you mean 'S'?"),
+        (f"{SCAN} --lower @~nobody-at-all/x --out r.tsv", "No such file"),
         (f"{SCAN} --lower 1 2 --out r.tsv", "EXPOSURE=VALUE"),
         (f"{SCAN} --lower 99 --out r.tsv", "No pair could be fitted"),
         (f"{SCAN} --out c.csv", "is an input"),
         (f"{SCAN} --out r.xlsx", ".parquet"),
         (f"{SCAN} --out nowhere/r.tsv", "nowhere"),
         (SCAN, "--out"),
-        (f"{SCAN.replace('c.csv', 'd.csv')} --out r.tsv", "d.csv: No such file"),
-        (f"{SCAN.replace('Type', 'age')} --out r.tsv", "'age' of c.csv, in row 1 below the header"),
+        (f"{SCAN.replace('c.csv', 'd.csv')} --out r.tsv", "d.csv does not exist"),
+        (f"{SCAN.replace('Type', 'age')} --out r.tsv", "'age' of c.csv, in row 2 and 599 others"),
         ("scan c.csv --outcomes Y --instrument-table c.csv --out r.tsv", "'exposure' is not a column of c.csv"),
         (f"fit c.csv --exposure S --outcome Y {MODEL} --censoring Type --max-iterations 1", "not_converged"),
         (f"fit c.csv --exposure S* --outcome Y {MODEL}", "2 columns"),
@@ -93,6 +96,7 @@ def test_a_failed_pair_is_reported_and_the_scan_goes_on(command, table):
 def test_bad_input_gets_one_line_and_a_failing_status(command, table, line, words):
     status, printed, said = command(line)
     assert status != 0
+    said = said.removeprefix("c.csv: 600 people.\n")
     assert (printed, said.count("\n")) == ("", 1)
     assert said.startswith("jaxmr: error: ")
     assert words in said
@@ -143,5 +147,5 @@ def test_a_terminal_gets_a_progress_bar_and_a_damaged_cache_costs_only_time(tabl
     for path in cached:
         path.write_bytes(b"damaged")
     ran = subprocess.run(arguments, capture_output=True, text=True, env=environment)
-    assert (ran.returncode, ran.stderr) == (0, "Fitted 1 of 1 pair; wrote r.tsv.\n")
+    assert (ran.returncode, ran.stderr) == (0, "c.csv: 600 people.\nFitted 1 of 1 pair; wrote r.tsv.\n")
     pd.testing.assert_frame_equal(read("r.tsv"), first)

@@ -6,14 +6,14 @@ from tests.helpers import SHARED_DATA, needs_shared_data
 pytestmark = needs_shared_data
 
 FILES = {"mice": ["mice/mice.csv"], "mrie_example": ["mrie_example.txt"], "card": ["card.csv"]}
+FILES["arabidopsis"] = ["arabidopsis/pheno.csv", "arabidopsis/geno.csv"]
 COUNTS = ["n", "n_exact", "n_below", "n_above", "n_unmeasured"]
 
 
 def listed():
     if not SHARED_DATA.is_dir():
         return []
-    rows = pd.read_csv(SHARED_DATA / "expected.tsv", sep="\t", keep_default_na=False)
-    return [row for row in rows.itertuples() if "log" not in row.options]
+    return list(pd.read_csv(SHARED_DATA / "expected.tsv", sep="\t", keep_default_na=False).itertuples())
 
 
 def assert_as_listed(found, row):
@@ -27,6 +27,7 @@ def test_a_listed_fit(command, row):
     options = [option.removesuffix("=True").replace("_", "-") for option in row.options.split()]
     line = f"--exposures {row.exposure} --outcomes {row.outcome} --instruments {row.instruments} --out r.tsv"
     line += f" --covariates {row.covariates}" * bool(row.covariates) + "".join(f" --{option}" for option in options)
+    line += " --id line" * (row.study == "arabidopsis")
     assert command("scan", *(SHARED_DATA / name for name in FILES[row.study]), *line.split())[0] == 0
     assert_as_listed(pd.read_csv("r.tsv", sep="\t").iloc[0], row)
 

@@ -1,0 +1,70 @@
+"""Covariates given as a formula, such as "~ age + I(age**2) + C(centre)"."""
+
+import ast
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmr.errors import DataError
+
+_NAMESPACES = ("np", "contr")
+
+
+def is_formula(covariates: object) -> bool:
+    return isinstance(covariates, str) and covariates.lstrip().startswith("~")
+
+
+class Formula:
+    """formulaic parses and evaluates it. It is Python code, and runs as such."""
+
+    def __init__(self, text: str) -> None:
+        import formulaic  # late, because it is slow to import
+
+        self._text = text
+        self.categorical: list[str] = []  # the columns inside C()
+        with self._explained():
+            self._parsed = formulaic.Formula(text)
+            factors = [factor for term in self._parsed for factor in term.factors]
+            self.columns = list(
+                dict.fromkeys(name for f in factors for name in self._names(f.expr, f.eval_method.value))
+            )
+        if not any(factor.expr == "1" for factor in factors):
+            raise DataError(f"The formula {text!r} removes the intercept, which the model needs. Put it back.")
+
+    def evaluate(self, frame: pd.DataFrame) -> Iterator[tuple[str, str, Float[np.ndarray, " person"]]]:
+        """Each column but the intercept: its name, the name of what it comes from, and its values."""
+        with self._explained(), warnings.catch_warnings(action="ignore"):  # the caller refuses what is not finite
+            matrix = self._parsed.get_model_matrix(frame, context={}, na_action="ignore")
+            values = matrix.to_numpy(float)
+        for term, positions in matrix.model_spec.term_indices.items():
+            source = re.sub(r"^C\(`?([^`,():]+)`?\)$", r"\1", str(term))
+            yield from ((matrix.columns[j], source, values[:, j]) for j in positions if str(term) != "1")
+
+    def _names(self, code: str, kind: str) -> list[str]:
+        """formulaic's own list loses a column that is named like one of its functions, such as "center"."""
+        if kind != "python":
+            return [code] if kind == "lookup" else []
+        quoted = {f"_quoted{i}": name for i, name in enumerate(re.findall("`([^`]*)`", code))}
+        keys = iter(quoted)
+        nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", lambda _: next(keys), code))))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        for call in calls:
+            if ast.unparse(call.func) == "C" and call.args and isinstance(call.args[0], ast.Name):
+                self.categorical.append(quoted.get(call.args[0].id, call.args[0].id))
+        names = [node.id for node in nodes if isinstance(node, ast.Name) and all(node is not c.func for c in calls)]
+        return [quoted.get(name, name) for name in names if name not in _NAMESPACES]
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # the user's code can raise anything
+            reason = str(error).strip().partition("\n")[0]
+            raise DataError(
+                f"The formula {self._text!r} cannot be used: {reason} Put an unusual name in `backticks`."
+            ) from None

@@ -1,0 +1,104 @@
+"""Genotypes as instruments: aligned to the effect allele, completed, and summed into scores."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmr.cohort.alleles import Alleles
+from jaxmr.cohort.notes import Notes
+from jaxmr.cohort.suspects import Suspects
+from jaxmr.cohort.table import Table
+from jaxmr.errors import DataError, counted, listing
+
+Values = Float[np.ndarray, " row"]
+
+SCORE = "score"
+
+
+class Variant(NamedTuple):
+    """A row of an instrument table, or a bare name."""
+
+    name: str
+    effect_allele: str | None = None
+    weight: float | None = None
+    required: bool = True  # a variant of an instrument table is not: if the genotypes lack it, it is dropped
+
+
+class Unusable(Exception):
+    """Why a variant is dropped."""
+
+
+class Genotyper:
+    """Reads the instruments of one table."""
+
+    def __init__(self, table: Table, notes: Notes, suspects: Suspects) -> None:
+        self._table, self._notes, self._suspects = table, notes, suspects
+        self._missing_calls: dict[str, int] = {}
+        self.dropped: dict[str, str] = {}  # each variant's reason
+
+    def read(self, variants: Sequence[Variant]) -> tuple[dict[str, Values], str]:
+        """An exposure's instruments by name, and what to say of those dropped. Weights make them one score."""
+        found, lost = {}, {}
+        for variant in variants:
+            try:
+                found[variant] = self._dosages(variant)
+            except Unusable as reason:
+                lost[variant.name] = self.dropped[variant.name] = str(reason)
+                self._notes.warn(f"Variants dropped because {reason}: NAMES.", variant.name)
+        remark = "; ".join(f"{name!r}, because {reason}" for name, reason in list(lost.items())[:3])
+        remark = f"Dropped {len(lost)} of {counted(len(variants), 'variant')}: {remark}." if lost else ""
+        if not found:
+            raise DataError(f"The exposure has no instrument. {remark or 'List one, or drop it.'}", "no_instrument")
+        if variants[0].weight is None:
+            return {variant.name: dosages for variant, dosages in found.items()}, remark
+        return {SCORE: sum(float(v.weight or 0) * dosages for v, dosages in found.items())}, remark  # type: ignore[dict-item]
+
+    def finish(self) -> None:
+        """Call it once the instruments are read."""
+        if calls := self._missing_calls:
+            worst = sorted(calls, key=calls.__getitem__, reverse=True)
+            self._notes.add(
+                f"{counted(sum(calls.values()), 'missing genotype call')} took the variant's mean, in "
+                f"{listing(worst, 3)}; {worst[0]!r} lacks {calls[worst[0]] / self._table.n_rows:.1%}."
+            )
+
+    def _dosages(self, variant: Variant) -> Values:
+        """A missing call takes the variant's mean over the whole table."""
+        if not (located := self._table.variant(variant.name)):
+            raise Unusable(self._table.why_absent(variant.name) or f"they are not in {self._table.label}")
+        column, alleles = located
+        flip = self._must_flip(variant, alleles)
+        values = self._table.numbers(column)
+        self._suspects.check_spikes(column, values)
+        if (missing := np.isnan(values)).all():
+            if variant.weight is not None:
+                raise Unusable("every call is missing")
+            raise DataError(f"{self._table.where(column)} has no genotypes. Drop it.", "constant_instrument")
+        if missing.any():
+            self._missing_calls[column] = int(missing.sum())
+            values = np.where(missing, values[~missing].mean(), values)
+        return 2 - values if flip else values
+
+    def _must_flip(self, variant: Variant, alleles: Alleles | None) -> bool:
+        name, effect = variant.name, variant.effect_allele
+        if effect is None:
+            if variant.weight is not None and alleles:
+                self._notes.warn("NAMES: with no effect_allele, a weight is taken to be the counted allele's.", name)
+            return False
+        if alleles is None:
+            self._notes.warn("NAMES: nothing says which allele is counted; it is taken to be the effect allele.", name)
+            return False
+        if effect == alleles.counted.upper():
+            return False
+        if alleles.other is None:
+            self._notes.warn(
+                "NAMES: the effect allele is not the counted one, and is taken to be the other, which the file does "
+                "not name. To have it checked, export with PLINK's include-alt.",
+                name,
+            )
+        elif effect != alleles.other.upper():
+            raise Unusable("the effect allele does not match either allele (is it on the other strand?)")
+        self._notes.add("The dosages of NAMES were flipped, to count the effect allele.", name)
+        return True

@@ -1,0 +1,30 @@
+"""What a call tells its user beside the results."""
+
+import warnings
+
+from jaxmr.errors import DataWarning, listing
+
+WARNING = "Warning: "
+
+
+class Notes:
+    """Sentences, each said once. One with the word NAMES gathers all the names that it is said of."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, dict[str, None]] = {}
+
+    def add(self, sentence: str, name: str | None = None) -> None:
+        self._names.setdefault(sentence, {}).update({} if name is None else {name: None})
+
+    def warn(self, sentence: str, name: str | None = None) -> None:
+        self.add(WARNING + sentence, name)
+
+    def sentences(self) -> list[str]:
+        return [text.replace("NAMES", listing(names), 1) if names else text for text, names in self._names.items()]
+
+
+def issue_warnings(sentences: list[str]) -> None:
+    """Raise the warnings among these, as from the caller's caller."""
+    for sentence in sentences:
+        if sentence.startswith(WARNING):
+            warnings.warn(sentence.removeprefix(WARNING), DataWarning, stacklevel=3)

@@ -1,0 +1,73 @@
+"""Patterns that suggest an undeclared code: each draws a warning that names the option to settle it."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmr.cohort.codes import BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.notes import Notes
+
+_SENTINELS = (-9, -99, -999, -9999)
+_FEW, _SHARE = 3, 0.01  # a pattern needs this many cells, and this share of the assayed
+_SETTLE = "If they are non-detects, say so with nondetect={0!r} (--nondetect {0}); if not, with nondetect='none'."
+
+
+class Suspects:
+    def __init__(self, notes: Notes, n_rows: int) -> None:
+        self._notes = notes
+        self._anyone = np.zeros(n_rows, bool)  # who has some exposure
+        self._measured: dict[str, int] = {}  # for exposures whose blanks only the other exposures can judge
+
+    def check_spikes(self, name: str, values: Float[np.ndarray, " row"]) -> None:
+        if not np.fmin.reduce(values, initial=0) <= max(_SENTINELS):
+            return
+        for code in _SENTINELS:
+            count = np.count_nonzero(values == code)
+            if count > 2 * np.count_nonzero((np.abs(values - code) <= 1) & (values != code)):
+                self._notes.warn(
+                    f"NAMES: there is a spike at {code}, which is read as a number. If it means missing, declare it "
+                    f"with missing_codes=[{code}] (--missing-codes {code}).",
+                    name,
+                )
+
+    def check_nondetects(
+        self,
+        name: str,
+        values: Float[np.ndarray, " row"],
+        codes: Int[np.ndarray, " row"],
+        blank: Bool[np.ndarray, " row"] | None,
+    ) -> None:
+        """`blank` marks the blanks of people known to be assayed, if anything says who was."""
+        measured, exact = codes != UNMEASURED, values.compress(codes == EXACT)
+        self._anyone |= measured
+        if not (codes == BELOW).any():  # else the non-detects are written some other way
+            if blank is None:
+                self._measured[name] = int(np.count_nonzero(measured))
+            else:
+                self._check_blanks(name, int(np.count_nonzero(blank)), int(np.count_nonzero(measured)))
+        if not exact.size:
+            return
+        if _is_spike(exact, 0.0):
+            self._notes.warn(f"NAMES: many values are zero. {_SETTLE.format('zero')}", name)
+        elif exact.min() not in _SENTINELS and _is_spike(exact, exact.min()):
+            self._notes.warn(f"NAMES: many values tie at the minimum. {_SETTLE.format('minimum')}", name)
+
+    def finish(self) -> None:
+        """Call it once the exposures are read."""
+        assayed = int(np.count_nonzero(self._anyone))
+        for name, measured in self._measured.items():
+            self._check_blanks(name, assayed - measured, measured)
+
+    def _check_blanks(self, name: str, blanks: int, measured: int) -> None:
+        if measured and blanks >= max(_FEW, _SHARE * (blanks + measured)):
+            sentence = "NAMES: some people who seem to have been assayed have blanks, which are read as unmeasured."
+            self._notes.warn(f"{sentence} {_SETTLE.format('blank')}", name)
+
+
+def _is_spike(exact: Float[np.ndarray, " row"], value: float) -> bool:
+    """Whether `value` is common, and clearly more so than the values next to it, as mere rounding would not be."""
+    count = int(np.count_nonzero(exact == value))
+    if count < max(_FEW, _SHARE * exact.size):
+        return False
+    neighbours = np.max(exact[exact < value], initial=-np.inf), np.min(exact[exact > value], initial=np.inf)
+    beside = max(int(np.count_nonzero(exact == neighbour)) for neighbour in neighbours)
+    return count - beside > 2 * (count + beside) ** 0.5

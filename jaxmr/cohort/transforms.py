@@ -1,0 +1,51 @@
+"""The preparation of Li et al. (2023): logs, outliers turned into limits, and normal scores."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import ndtri
+
+from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.table import Table
+from jaxmr.cohort.turnbull import cumulative_shares
+from jaxmr.errors import DataError
+
+Values = Float[np.ndarray, " row"]
+Codes = Int[np.ndarray, " row"]
+
+
+def prepare(assay: Assay, table: Table, name: str, values: Values, codes: Codes) -> tuple[Values, Codes]:
+    if assay.log:
+        if (bad := values <= 0).any():
+            raise DataError(
+                f"{table.where(name, bad)} has a value or limit that is not positive, and so has no log. If zeros "
+                "are non-detects, say so with nondetect='zero' (--nondetect zero), or give a positive lower limit.",
+                "not_positive",
+            )
+        values = np.log(values)
+    if assay.outlier_sd is not None:
+        values, codes = censor_outliers(values, codes, assay.outlier_sd)
+    return normal_scores(values, codes) if assay.inverse_normal else values, codes
+
+
+def censor_outliers(values: Values, codes: Codes, spread: float) -> tuple[Values, Codes]:
+    """Set limits at `spread` standard deviations from the exact values' mean. A tighter limit stays."""
+    exact = codes == EXACT
+    sample = values[exact]
+    if sample.size < 2 or sample.min() == sample.max():
+        return values, codes
+    with np.errstate(all="ignore"):  # values that overflow are refused later, by name
+        lower, upper = sample.mean() + np.array([-spread, spread]) * sample.std(ddof=1)
+    below, above = (codes == BELOW) | (exact & (values <= lower)), (codes == ABOVE) | (exact & (values >= upper))
+    values = np.where(below, np.fmax(values, lower), np.where(above, np.fmin(values, upper), values))
+    return values, np.where(below, np.int8(BELOW), np.where(above, np.int8(ABOVE), codes))
+
+
+def normal_scores(values: Values, codes: Codes | None = None) -> Values:
+    """Phi^-1 of the share of assayed people below each value or limit. Ties share their mid-rank."""
+    codes = np.int8(UNMEASURED) * np.isnan(values) if codes is None else codes
+    assayed, scores = codes != UNMEASURED, np.full(values.size, np.nan)
+    if m := np.count_nonzero(assayed):
+        shares = cumulative_shares(values[assayed], codes[assayed])
+        scores[assayed] = ndtri(np.clip(shares, 0.5 / m, 1 - 0.5 / m))  # a limit may lie beyond everyone
+    return scores

@@ -1,0 +1,105 @@
+"""The files of one cohort, and which of them has a column."""
+
+import os
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxmr.cohort.alleles import by_suffix
+from jaxmr.cohort.cells import clean, folded
+from jaxmr.errors import DataError, listing, suggestion
+from jaxmr.io.formats import main_file, open_source
+from jaxmr.io.genotypes import VariantFile
+from jaxmr.io.layout import is_unnamed
+from jaxmr.io.source import Options, Source
+
+
+class Place(NamedTuple):
+    source: int
+    column: str
+
+
+def loose(name: str) -> str:
+    """A heading without its letter case, or PLINK's leading #."""
+    return folded(name).lstrip("# ")
+
+
+class Catalog:
+    """An exact name wins over one in another case, and a column of data over a format's own annotation."""
+
+    def __init__(self, paths: Iterable[str | Path], options: Options, ids: Sequence[str] = ()) -> None:
+        files = dict.fromkeys(main_file(Path(os.path.expanduser(path))) for path in paths)
+        if not files:
+            raise DataError("No files were given.")
+        self.sources: list[Source] = [open_source(path, options) for path in files]
+        self.label, self.ids = " or ".join(map(str, files)), ids
+
+    def find(self, name: str, *, variant: bool = False) -> list[Place]:
+        """The files that have this column. Those of `VariantFile`s are known only once they are read."""
+        (data, annotations), name = self._indexes, clean(name)
+        found = data[0].get(name) or data[1].get(loose(name)) or (self._by_suffix.get(name) if variant else None)
+        places = list(dict.fromkeys(found or annotations[0].get(name) or annotations[1].get(loose(name)) or []))
+        if len({place.source for place in places}) < len(places):
+            raise DataError(f"{name!r} could be {listing(place.column for place in places)}. Spell it exactly.")
+        return places
+
+    def own_ids(self, i: int) -> list[str]:
+        """The columns that may identify the people of a file: the one that the user named, or the format's own."""
+        source = self.sources[i]
+        for spelling in (clean, loose):
+            for name in self.ids:
+                if found := [c for c in (*source.names, *source.annotations) if spelling(c) == spelling(name)]:
+                    return found[:1]
+        unnamed = [name for name in source.names if loose(name) == "iid" and len(self.sources) > 1 and not self.ids]
+        return source.ids or unnamed
+
+    def glob(self, pattern: str, *, variants: bool = False) -> list[str]:
+        """The columns of data that match. FILE:PATTERN looks in one file only."""
+        sources = list(enumerate(self.sources))
+        for i, source in sources:
+            for prefix in (f"{source.path}:", f"{source.path.name}:"):
+                if pattern.startswith(prefix):
+                    sources, pattern = [(i, source)], pattern.removeprefix(prefix)
+        names = []
+        for i, source in sources:
+            listed = source.variant_names() if variants and isinstance(source, VariantFile) else source.names
+            if variants or not source.holds_genotypes:
+                ids = self.own_ids(i)
+                names += [name for name in listed if name not in ids and not is_unnamed(name)]
+        return matching(pattern, names)
+
+    def unknown(self, name: str, role: str) -> DataError:
+        names = [column for source in self.sources for column in (*source.names, *source.annotations)]
+        commas = "," in name and all(self.find(part) for part in name.split(","))
+        hint = "Separate names by spaces, not commas." if commas else suggestion(name, names) if names else ""
+        remarks = [note for source in self.sources for note in source.notes.sentences() if "--encoding" in note]
+        return DataError(" ".join([f"The {role} {name!r} is not a column of {self.label}.", hint, *remarks]).strip())
+
+    @cached_property
+    def _indexes(self) -> list[tuple[dict[str, list[Place]], dict[str, list[Place]]]]:
+        """For data and then for annotations: the places by exact name, and by loose name."""
+        indexes: list[tuple[dict[str, list[Place]], dict[str, list[Place]]]] = [({}, {}), ({}, {})]
+        for i, source in enumerate(self.sources):
+            data = source.aliases | {name: name for name in source.names}
+            for (exact, rough), names in zip(indexes, (data, {name: name for name in source.annotations}), strict=True):
+                for name, column in names.items():
+                    exact.setdefault(name, []).append(Place(i, column))
+                    rough.setdefault(loose(name), []).append(Place(i, column))
+        return indexes
+
+    @cached_property
+    def _by_suffix(self) -> dict[str, list[Place]]:
+        places: dict[str, list[Place]] = {}
+        for i, source in enumerate(self.sources):
+            for name, (column, _) in by_suffix(source.names).items():
+                places.setdefault(name, []).append(Place(i, column))
+        return places
+
+
+def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """The names that a glob matches, in any letter case if none does as it is written."""
+    names = list(dict.fromkeys(names))
+    exact = [name for name in names if fnmatchcase(name, pattern)]
+    return exact or [name for name in names if fnmatchcase(folded(name), folded(pattern))]

@@ -1,0 +1,108 @@
+"""Excel workbooks."""
+
+import re
+import zipfile
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxmr.cohort.cells import clean, folded
+from jaxmr.errors import DataError, listing, suggestion
+from jaxmr.io import layout, numbers
+from jaxmr.io.source import Options, Source, check_limit, reading
+
+_DIMENSION = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+
+
+class Workbook:
+    def __init__(self, path: Path) -> None:
+        from python_calamine import CalamineWorkbook  # late, like every reader's library
+
+        self.path = path
+        with reading(path, "an Excel workbook"):
+            if zipfile.is_zipfile(path):
+                _check_size(path)
+            with path.open("rb") as file:
+                self._book = CalamineWorkbook.from_filelike(file)
+        self.sheets: list[str] = self._book.sheet_names
+
+    def find(self, name: str) -> str | None:
+        return next((sheet for sheet in self.sheets if folded(sheet) == folded(name)), None)
+
+    def rows(self, sheet: str) -> list[list[Any]]:
+        """A blank cell, and one that shows an error such as #N/A, is an empty string."""
+        with reading(self.path, "an Excel workbook"):
+            return self._book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+
+    def only_table(self, wanted: str | None) -> str:
+        """The sheet asked for, or else the only one that can hold a cohort."""
+        if wanted is not None and (len(self.sheets) > 1 or self.find(wanted)):
+            if not (sheet := self.find(wanted)):
+                raise DataError(f"{self.path} has no sheet {wanted!r}. {suggestion(wanted, self.sheets)}")
+            return sheet
+        if len(self.sheets) == 1:
+            return self.sheets[0]
+        with reading(self.path, "an Excel workbook"):
+            opened = map(self._book.get_sheet_by_name, self.sheets)
+            heights = {sheet.name: sheet.height * (sheet.width > 1) for sheet in opened}
+        tables = [name for name, height in heights.items() if height >= max(heights.values()) / 10]
+        if len(tables) > 1:
+            raise DataError(f"{self.path} has tables on the sheets {listing(tables)}. Choose with sheet (--sheet).")
+        return tables[0]
+
+
+def _check_size(path: Path) -> None:
+    """Before anything is unpacked: a sheet is held as a full grid, out to its furthest cell."""
+    with zipfile.ZipFile(path) as archive:
+        check_limit(path, "bytes in an unpacked workbook", sum(item.file_size for item in archive.infolist()))
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+                with archive.open(name) as sheet:
+                    if found := _DIMENSION.search(sheet.read(4096)):
+                        width = sum((letter - 64) * 26**i for i, letter in enumerate(found[1][::-1]))
+                        check_limit(path, "cells in a sheet", width * int(found[2]))
+
+
+def as_column(cells: Sequence[Any], usual: str | None, forced: str | None, where: str) -> pd.Series:
+    """Cells that may be numbers, or numbers stored as text, or words."""
+    if not any(isinstance(cell, str) and cell for cell in cells):
+        return pd.Series([None if cell == "" else cell for cell in cells]).infer_objects()
+    written = pa.array([cell if isinstance(cell, str) else None for cell in cells], pa.string())
+    stored = pa.array([None if isinstance(cell, str) else clean(cell) for cell in cells], pa.string())
+    return numbers.typed(numbers.plain_numbers(written, usual, forced, where).fill_null(stored))
+
+
+class Excel(Source):
+    format = "Excel"
+
+    def __init__(self, book: Workbook, options: Options) -> None:
+        super().__init__(book.path)
+        sheet = book.only_table(options.sheet)
+        self._rows, self._forced = book.rows(sheet), options.decimal
+        if (header := layout.find_header(self._rows[:100])) is None:
+            raise DataError(
+                f"The sheet {sheet!r} of {self.path} is empty. It needs a header and a row for each person."
+            )
+        self._header, self.names = header, layout.heading_names(self._rows[header])
+        self._usual = numbers.usual_mark(cell for row in self._rows[header + 1 : header + 100] for cell in row)
+        if len(book.sheets) > 1:
+            self.notes.add(f"{self.path} is read from the sheet {sheet!r}.")
+
+    def records(self) -> Iterator[tuple[int, list[Any]]]:
+        """Every row, with titles and blank rows."""
+        return enumerate(self._rows, 1)
+
+    def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
+        rows = {n: row for n, row in self.records() if n > self._header + 1 and not all(map(layout.is_blank, row))}
+        if rows:
+            layout.check_last_row(self.path, max(rows), rows[max(rows)])
+        found = {}
+        for name, j in zip(columns, layout.positions(self.path, self.names, columns), strict=True):
+            cells, where = [row[j] for row in rows.values()], f"Column {name!r} of {self.path}"
+            found[name] = (
+                pd.Series(map(clean, cells)) if name in text else as_column(cells, self._usual, self._forced, where)
+            )
+        return pd.DataFrame(found).set_axis(list(rows))

@@ -1,0 +1,70 @@
+"""Numbers written with decimal commas or thousands separators.
+
+"1,5" and "1,234.5" can be read only one way. "1,234" follows the rest of its column, or else the rest of its
+file; where neither decides, the user must.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool
+
+from jaxmr.cohort.cells import parse_column
+from jaxmr.errors import DataError
+
+MIXED = "mixed"  # a file that shows both decimal marks
+
+_GAPS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
+_OTHER = {".": ",", ",": "."}
+
+
+def _matches(text: Any, pattern: str) -> Bool[np.ndarray, " row"]:
+    return np.asarray(pc.fill_null(pc.match_substring_regex(text, pattern), False))
+
+
+def _valid(text: Any, mark: str) -> Bool[np.ndarray, " row"]:
+    """Which cells are numbers, or limits such as "<0,5", if this is the decimal mark."""
+    whole = rf"([1-9]\d{{0,2}}([{_OTHER[mark]}{_GAPS}]\d{{3}})+|\d+)"
+    sign = "[+\N{MINUS SIGN}-]?"
+    return _matches(text, rf"^\s*([<>≤≥]=?\s*)?{sign}({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?\s*$")
+
+
+def usual_mark(cells: Iterable[object]) -> str | None:
+    """The decimal mark that a sample of a file's text cells shows, if any; or MIXED."""
+    text = pa.array([cell for cell in cells if isinstance(cell, str)], pa.string())
+    if not _matches(text, r"\d,\d").any():
+        return "." if (_valid(text[:2000], ".") & ~_valid(text[:2000], ",")).any() else None
+    point, comma = _valid(text, "."), _valid(text, ",")
+    points, commas = np.sum(point & ~comma), np.sum(comma & ~point)
+    return "." if points > 20 * commas else "," if commas > 20 * points else MIXED if points else None
+
+
+def plain_numbers(text: Any, usual: str | None, forced: str | None, where: str) -> Any:
+    """An Arrow array of text, with its numbers rewritten with a decimal point and no separators."""
+    if (forced or usual) in (".", None) and not _matches(text, rf",\d|\d[{_GAPS}]\d").any():
+        return text
+    valid = {mark: _valid(text, mark) for mark in _OTHER}
+    points, commas = np.sum(valid["."] & ~valid[","]), np.sum(valid[","] & ~valid["."])
+    mark = forced or ("." if points > commas else "," if commas else usual)
+    if mark not in _OTHER:
+        if (unclear := valid["."] & _matches(text, "[.,]" if usual else ",")).any():
+            raise DataError(
+                f"{where} holds {text[int(unclear.argmax())].as_py()!r}, and nothing shows whether that mark is for "
+                "decimals or thousands. Give the decimal mark with decimal (--decimal . or --decimal ,)."
+            )
+        mark = "."
+    rewritten = pc.replace_substring(pc.replace_substring_regex(text, f"[{_OTHER[mark]}{_GAPS}]", ""), mark, ".")
+    # Left as it is, "1.5" would pass for a number in a column whose mark is the comma.
+    stray = pc.binary_join_element_wise(text, pa.scalar("(another decimal mark)", text.type), pa.scalar(" ", text.type))
+    return pc.if_else(valid[mark], rewritten, pc.if_else(valid[_OTHER[mark]], stray, text))
+
+
+def typed(text: Any) -> pd.Series:
+    """An Arrow array of text as numbers, unless that would lose a word or a censored value."""
+    series = text.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+    values, marks = parse_column(series)
+    return series if marks.any() else pd.Series(values)

@@ -1,0 +1,93 @@
+"""What every file reader offers, and the limits that they all keep."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+import pandas as pd
+
+from jaxmr.cohort.notes import Notes
+from jaxmr.errors import DataError
+
+LIMITS = {
+    "rows": 20_000_000,
+    "rows in a long table": 2_000_000_000,
+    "columns": 2_000_000,
+    "bytes in a line": 2**26,
+    "bytes in a text file": 2**42,
+    "cells to hold": 10**10,
+    "cells in a sheet": 200_000_000,
+    "bytes in an unpacked workbook": 2**33,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The user's answers to what a file may leave open. See `read_table`."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    below_lod: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in [("decimal", (".", ",")), ("below_lod", ("censor", "keep"))]:
+            if getattr(self, name) not in (None, *allowed):
+                raise DataError(f"`{name}` must be {allowed[0]!r} or {allowed[1]!r}, not {getattr(self, name)!r}.")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise DataError(f"There is no encoding {self.encoding!r}. Try one such as cp1252 or cp1253.") from None
+
+
+class Source(ABC):
+    """An open file. Opening reads only enough to know its columns."""
+
+    format: str
+    holds_genotypes = False
+    most_rows = "rows"  # which of the limits holds
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.notes = path, Notes()
+        self.names: list[str] = []  # the columns of data
+        self.annotations: list[str] = []  # a format's own columns about each sample, which no glob matches
+        self.aliases: dict[str, str] = {}  # other names for columns
+        self.ids: list[str] = []  # the annotations that may identify a person, likeliest first
+
+    @property
+    def default_annotations(self) -> list[str]:
+        """Those that come when no columns are named."""
+        return self.annotations
+
+    @abstractmethod
+    def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
+        """These columns, with those in `text` left as written. The index has the row numbers that a user sees."""
+
+
+def check_limit(path: Path, what: str, amount: int) -> None:
+    if amount > LIMITS[what]:
+        raise DataError(f"{path} is beyond the limit of {LIMITS[what]:,} {what}. Check that it is the right file.")
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises for a damaged file into one error that names the file."""
+    try:
+        yield
+    except (DataError, MemoryError, KeyboardInterrupt, GeneratorExit, FileNotFoundError, PermissionError):
+        raise
+    except BaseException as error:  # a panic in a Rust library is no Exception
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise DataError(f"{path} cannot be read as {kind}: {reason}. It may be truncated or corrupt.") from None
+
+
+def optional(module: str, path: Path) -> ModuleType:
+    """A library that only some formats need, imported late."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise DataError(f"Reading {path} needs {module}. Install it with: pip install 'jaxmr[genotypes]'") from None

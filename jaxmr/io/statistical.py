@@ -1,0 +1,48 @@
+"""Stata, and SAS in both its formats, through ReadStat. It reads an XPT zero as zero; pandas makes it 5e-79."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from jaxmr.errors import DataError
+from jaxmr.io.source import Options, Source, check_limit, reading
+
+READERS = {".dta": ("Stata", "read_dta"), ".sas7bdat": ("SAS", "read_sas7bdat"), ".xpt": ("SAS XPT", "read_xport")}
+
+_CARD = 80  # an XPT file is made of records this long, and its last is padded with spaces
+
+
+class Statistical(Source):
+    def __init__(self, path: Path, options: Options) -> None:
+        import pyreadstat  # late, like every reader's library
+
+        super().__init__(path)
+        self.format, reader = READERS[path.suffix.lower()]
+        self._read, self._encoding = getattr(pyreadstat, reader), options.encoding
+        with reading(path, self.format):
+            self._meta = self._read(str(path), metadataonly=True, encoding=self._encoding)[1]
+        self.names = list(self._meta.column_names)
+
+    def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
+        check_limit(self.path, self.most_rows, self._meta.number_rows or 0)
+        if self.format == "SAS XPT":
+            self._check_whole()
+        with reading(self.path, self.format):
+            frame = self._read(str(self.path), usecols=list(columns), encoding=self._encoding)[0][list(columns)]
+        if len(frame) < (self._meta.number_rows or 0):
+            raise DataError(f"{self.path} is truncated: it has {len(frame):,} of its {self._meta.number_rows:,} rows.")
+        for name, labels in self._meta.variable_value_labels.items():
+            if name in frame and name not in text and frame[name].dropna().isin(list(labels)).all():
+                frame[name] = frame[name].astype("category")  # still numbers, but as a covariate it is a factor
+        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+    def _check_whole(self) -> None:
+        """The format records no number of rows, so a cut shows only as a part of a row at the end."""
+        size, row = self.path.stat().st_size, sum(self._meta.variable_storage_width.values())
+        with self.path.open("rb") as file:
+            while (card := file.read(_CARD)) and not card.startswith(b"HEADER RECORD*******OBS"):
+                pass
+            file.seek(size - (size - file.tell()) % max(row, 1))
+            if size % _CARD or file.read().strip(b" "):
+                raise DataError(f"{self.path} is truncated: it ends in the middle of a row. Copy it again.")

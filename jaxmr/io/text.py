@@ -1,0 +1,93 @@
+"""The lines of a text file, whatever its compression and encoding."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, AnyStr
+
+from jaxmr.errors import DataError
+from jaxmr.io.source import LIMITS, check_limit, reading
+
+_COMPRESSIONS: dict[bytes, tuple[str | None, Any]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh91AY": ("bz2", bz2.open),
+    b"\xfd7zXZ": ("xz", lzma.open),
+    b"": (None, open),
+}
+_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_WINDOWS = "jaxmr-cp1252"
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    """Byte by byte, so that a label is the same wherever a file mixes the two encodings."""
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error(_WINDOWS, _as_windows)
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8, or failing that, the Western Windows code page."""
+    return raw.decode("utf-8", _WINDOWS)
+
+
+def check_bgzf(path: Path) -> None:
+    """A bgzip file cut between two blocks unpacks without complaint, but lacks the closing block."""
+    with path.open("rb") as file:
+        head = file.read(14)
+        file.seek(max(0, path.stat().st_size - len(_BGZF_END)))
+        if head[:4] == _BGZF_END[:4] and head[12:] == b"BC" and file.read() != _BGZF_END:
+            raise DataError(f"{path} is truncated: it lacks the block that ends a bgzip file. Copy it again.")
+
+
+class TextFile:
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path = path
+        check_limit(path, "bytes in a text file", path.stat().st_size)
+        check_bgzf(path)
+        with path.open("rb") as file:
+            magic = file.read(8)
+        self.compression, self._open = _COMPRESSIONS[next(filter(magic.startswith, _COMPRESSIONS))]
+        with reading(path, "text"), self._open(path, "rb") as file:
+            head = file.read(2**16)
+        self.encoding = _marked_encoding(head) or encoding  # None is as `decode`
+        # Then its bytes can go to Arrow as they are.
+        self.plain = self.encoding is None and self.compression != "xz" and b"\r" not in head[:-1].replace(b"\r\n", b"")
+        self.not_utf8 = self.encoding is None and "\ufffd" in head.decode("utf-8", "replace")[:-1]
+
+    def lines(self) -> Iterator[str]:
+        errors = "strict" if self.encoding else _WINDOWS
+        with (
+            reading(self.path, f"{self.encoding or 'UTF-8'} text"),
+            io.TextIOWrapper(self._open(self.path, "rb"), self.encoding or "utf-8", errors, newline="") as file,
+        ):
+            yield from (line.removeprefix("\ufeff") for line in self._checked(file, "\0"))
+
+    def raw_lines(self) -> Iterator[bytes]:
+        with reading(self.path, "text"), io.BufferedReader(self._open(self.path, "rb"), 2**20) as file:
+            yield from self._checked(file, b"\0")
+
+    def _checked(self, file: IO[AnyStr], nul: AnyStr) -> Iterator[AnyStr]:
+        longest, number = LIMITS["bytes in a line"], 0
+        while line := file.readline(longest + 1):
+            number += 1
+            if nul in line:
+                raise DataError(f"{self.path} has NUL bytes in line {number}, so it is corrupt or is not text.")
+            if len(line) > longest:
+                check_limit(self.path, "bytes in a line", len(line))
+            yield line
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    """From a byte-order mark, or from the zero bytes that UTF-16 puts beside each Latin letter."""
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
+    if max(even, odd) > len(head[:400]) / 3 and not min(even, odd):
+        return "utf-16-le" if odd else "utf-16-be"
+    return None

@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxmr import DataWarning
+from jaxmr.cohort.alleles import by_suffix
+from tests.helpers import assert_same, cohort, fit, scan
+
+TABLE = cohort().rename(columns={"G1": "rs1_A(/G)", "G2": "rs2_C(/T)", "G3": "rs3_G"})
+G = cohort()
+
+
+def weights(*rows):
+    return pd.DataFrame([("S", *row) for row in rows], columns=["exposure", "instrument", "Effect allele", "weight"])
+
+
+def test_a_score_is_aligned_to_the_effect_alleles():
+    table = TABLE.copy()
+    table.loc[:9, "rs2_C(/T)"] = np.nan
+    result = fit(table, instruments=weights(("rs1", "a", 0.8), ("rs2", "T", -0.4), ("rs3_G", "G", 0.3)))
+    g2 = table["rs2_C(/T)"].fillna(table["rs2_C(/T)"].mean())
+    by_hand = fit(TABLE.assign(score=0.8 * G.G1 - 0.4 * (2 - g2) + 0.3 * G.G3), instruments="score")
+    pd.testing.assert_frame_equal(result.params, by_hand.params, rtol=1e-9)
+    assert "'rs2' were flipped" in result.notes[0]
+
+
+def test_variants_that_are_absent_or_do_not_match_are_dropped_and_reported():
+    with pytest.warns(DataWarning) as caught:
+        results = scan(TABLE, instruments=weights(("rs1", "A", 0.8), ("rs2", "G", 1), ("rs9", "A", 1)))
+    assert ["does not match" in str(caught[0].message), "'rs9'" in str(caught[1].message)] == [True, True]
+    assert results.message[0].startswith("Dropped 2 of 3 variants: 'rs2'")
+    assert set(results.attrs["dropped_variants"]) == {"rs2", "rs9"}
+    assert_same(results.iloc[0], fit(G))
+
+
+def test_a_score_with_no_variant_left_has_a_status():
+    with pytest.warns(DataWarning):
+        assert scan(TABLE, instruments=weights(("rs9", "A", 1))).status[0] == "no_instrument"
+
+
+def test_an_alignment_that_cannot_be_checked_draws_a_warning():
+    with pytest.warns(DataWarning, match="'rs3'.*taken to be the other"):
+        assert fit(TABLE, instruments=weights(("rs3", "A", 1))).params.estimate["alpha[score]"] < 0
+    with pytest.warns(DataWarning, match="'G1'.*which allele"):
+        fit(G, instruments=weights(("G1", "A", 1)))
+
+
+def test_alleles_are_read_from_plinks_names():
+    found = by_suffix(["1:5:C:T_C", "rs1_A", "rs1_G", "1_77_A_G", "age"])
+    assert found == {
+        "1:5:C:T": ("1:5:C:T_C", ("C", "T")),
+        "1:5:C:T_C": ("1:5:C:T_C", ("C", "T")),
+        "rs1_A": ("rs1_A", ("A", None)),
+        "rs1_G": ("rs1_G", ("G", None)),
+    }
