@@ -25,6 +25,7 @@ Record = tuple[int, list[str]]  # the number of its last line, and its cells
 
 _DELIMITERS = "\t;,| "  # in order of preference
 _NULLS = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan"]
+_MANY_ROWS = 600_000  # here the rest are counted, so that a file beyond the limit is refused early
 _END = "\x04"  # put after the last line, where only an open quotation can swallow it
 _FILLER = ' \t\r\n"`\x1a'  # with the delimiter, all that a blank line holds
 
@@ -123,10 +124,10 @@ class Delimited(Source):
     def _survey(self, n_columns: int) -> tuple[int, list[int]]:
         """The number of lines, and which are blank."""
         is_blank = re.compile(f"[{_FILLER}{self._delimiter}]*".encode()).fullmatch
-        most = min(LIMITS[self.most_rows], LIMITS["cells to hold"] // n_columns)
+        most = self._most_rows(n_columns)
         number, blanks, last = 0, [], (0, b"")
         for number, line in enumerate(self._file.raw_lines(), 1):
-            if number > most:
+            if number > most or number == _MANY_ROWS:
                 self._check_size(number, n_columns)
             if not is_blank(line):
                 last = number, line
@@ -167,7 +168,12 @@ class Delimited(Source):
         if last:
             layout.check_last_row(self.path, *last)
 
+    def _most_rows(self, n_columns: int) -> int:
+        return min(LIMITS[self.most_rows], LIMITS["cells to hold"] // n_columns)
+
     def _check_size(self, n_rows: int, n_columns: int) -> None:
+        if n_rows == _MANY_ROWS:
+            n_rows = max(n_rows, self._file.count_lines(self._most_rows(n_columns)))
         check_limit(self.path, self.most_rows, n_rows)
         check_limit(self.path, "cells to hold", n_rows * n_columns)
 

@@ -72,6 +72,14 @@ class TextFile:
         with reading(self.path, "text"), io.BufferedReader(self._open(self.path, "rb"), 2**20) as file:
             yield from self._checked(file, b"\0")
 
+    def count_lines(self, most: int) -> int:
+        """Far quicker than reading them. It stops once it is past `most`, and ignores a lone carriage return."""
+        count, end = 0, b"\n\0" if self.encoding in ("utf-16", "utf-16-le", "utf-16-be") else b"\n"
+        with reading(self.path, "text"), self._open(self.path, "rb") as file:
+            while count <= most and (block := file.read(2**22)):
+                count += block.count(end)
+        return count
+
     def _checked(self, file: IO[AnyStr], nul: AnyStr) -> Iterator[AnyStr]:
         longest, number = LIMITS["bytes in a line"], 0
         while line := file.readline(longest + 1):

@@ -211,6 +211,15 @@ def test_the_limits_on_size_hold(monkeypatch, limit, how):
         read_table(write(SAVED[how]))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_long_file_is_refused_before_its_rows_are_read(monkeypatch, encoding):
+    monkeypatch.setitem(source.LIMITS, "rows", 900)
+    monkeypatch.setattr("jaxmr.io.delimited._MANY_ROWS", 10)
+    Path("t.csv").write_text("a,b\n" + "1,2\n" * 600 + "\0\n" + "1,2\n" * 600, encoding)
+    with pytest.raises(DataError, match="limit of 900 rows"):
+        read_table("t.csv")
+
+
 def test_a_sheet_with_a_far_cell_is_refused_before_it_is_unpacked():
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD1000000"] = 1
