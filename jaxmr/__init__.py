@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from jaxmr.batch.fit import fit
     from jaxmr.batch.scan import scan
     from jaxmr.cohort.assay import Assay
-    from jaxmr.results import Fit
+    from jaxmr.results.fit import Fit
 
 __version__ = "0.1.0"
 __all__ = ["Assay", "DataError", "DataWarning", "Fit", "engine", "exposure", "fit", "io", "scan"]
 
-_HOMES = {"Assay": "cohort.assay", "Fit": "results", "fit": "batch.fit", "scan": "batch.scan"}
+_HOMES = {"Assay": "cohort.assay", "Fit": "results.fit", "fit": "batch.fit", "scan": "batch.scan"}
 
 
 def __getattr__(name: str) -> Any:

@@ -17,7 +17,7 @@ needs_shared_data = pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the rea
 
 COVARIATES = ["pc", "sex", "age"]  # as in the reference cases, so that the tests share compiled kernels
 CODED = jaxmr.Assay(censoring="Type")
-NUMBERS = ["estimate", "se", "f_stat", "rho", "loglik"]
+NUMBERS = ["estimate", "se", "f_stat", "rho", "loglik", "ar_pvalue"]
 
 
 def cohort(seed=0, n=600, kinds=(0, 1, 2, 3)):

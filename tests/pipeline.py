@@ -23,7 +23,8 @@ def detect(assay, columns, missing=()):
 def batch_of(table, instruments, size):
     cohort, only = Cohort(Table(table), Covariates(COVARIATES), CODED), np.zeros(1, int)
     g, _ = cohort.instruments([Variant(name) for name in instruments])
-    block = Block(cohort.design, [cohort.exposure("S")], [g], Outcomes.stack([cohort.outcome("Y")]), len(g))
+    outcomes = Outcomes.stack([cohort.outcome("Y")])
+    block = Block(cohort.design, cohort.sampling, [cohort.exposure("S")], [g], outcomes, len(g))
     return next(batches(block, only, only, {}, size))[1]
 
 

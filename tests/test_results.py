@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxmr.results import format_pvalue, qvalues, wald
+from jaxmr.results.pvalues import format_pvalue, qvalues, wald
 from tests.helpers import cohort, fit
 
 

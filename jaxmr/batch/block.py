@@ -1,15 +1,18 @@
 """A block of exposures and outcomes, reduced to what the likelihood needs of each pair."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmr.batch.grams import pair_grams
 from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
-from jaxmr.cohort.columns import Column, Exposure
+from jaxmr.cohort.columns import Column, Exposure, Instrument
 from jaxmr.cohort.covariates import Design
+from jaxmr.cohort.sampling import Sampling
 
 Index = Int[np.ndarray, " pair"]
 
@@ -34,13 +37,16 @@ class Block:
     def __init__(
         self,
         design: Design,
+        sampling: Sampling,
         exposures: Sequence[Exposure],
-        instruments: Sequence[Sequence[Column]],
+        instruments: Sequence[Sequence[Instrument]],
         outcomes: Outcomes,
         width: int,
     ) -> None:
         self.design, self.exposures, self.instruments = design, exposures, instruments
-        self.outcomes, self.width = outcomes, width
+        self.outcomes, self.width, self.sampling = outcomes, width, sampling
+        self.n_instruments = np.array([len(columns) for columns in instruments])
+        self.weights = np.ones(design.basis.shape[1]) if sampling.weights is None else sampling.weights
         self.covariates = slice(width, width + len(design.basis))
         self.genotypes = np.zeros((len(exposures), width, design.basis.shape[1]))
         for e, columns in enumerate(instruments):
@@ -48,11 +54,12 @@ class Block:
 
         codes = np.array([exposure.codes for exposure in exposures])
         self.censored = [np.flatnonzero((row == BELOW) | (row == ABOVE)) for row in codes]
-        self.most_exact = np.count_nonzero(codes == EXACT, axis=1)  # with no outcome missing
-        everyone = np.ones((1, codes.shape[1]))
-        self.gram_all = pair_grams(everyone, self.genotypes, design.basis, outcomes.values, outcomes.known)
+        self.gram_all = self._grams(np.ones((1, codes.shape[1])), self.genotypes, slice(None))
         self.gram_exact = self._exact_grams(codes == EXACT)
-        self.counts = self._counts()
+        # The weights of each pair's people, and of those with an exact value
+        self.totals = np.stack([gram[..., width, width] for gram in (self.gram_all, self.gram_exact)], axis=-1)
+        self.most_exact = np.einsum("ep,p->e", codes == EXACT, self.weights)  # with no outcome missing
+        self.counts = self._counts(codes == EXACT)
         for e, columns in enumerate(instruments):
             for j in range(len(columns), width):
                 self.gram_all[e, :, j, j] = self.gram_exact[e, :, j, j] = codes.shape[1]
@@ -70,21 +77,37 @@ class Block:
         """For each of an exposure's censored people, +1 below the limit and -1 above."""
         return np.where(self.exposures[e].codes[self.censored[e]] == BELOW, 1.0, -1.0)
 
+    @cached_property
+    def covariates_on_device(self) -> Float[Array, "covariate person"]:
+        with jax.enable_x64():
+            return jax.device_put(self.design.basis)
+
+    def _grams(
+        self,
+        mask: Float[np.ndarray, "#exposure row"],
+        own: Float[np.ndarray, "exposure own row"],
+        people: Int[np.ndarray, " row"] | slice,
+    ) -> Float[np.ndarray, "exposure outcome column column"]:
+        shared = self.design.basis, self.outcomes.values, self.outcomes.known
+        z, y, known = shared if isinstance(people, slice) else (a.take(people, -1) for a in shared)
+        if self.sampling.weights is not None:
+            own, z, y = (a * np.sqrt(self.weights[people]) for a in (own, z, y))
+        return pair_grams(mask, own, z, y, known)
+
     def _exact_grams(self, exact: Bool[np.ndarray, "exposure person"]) -> Float[np.ndarray, "exposure outcome c c"]:
         rows = np.flatnonzero(exact.any(axis=0))
         mask = exact.take(rows, -1)
         own = np.empty((len(mask), self.width + 1, len(rows)))
         own[:, 0] = np.where(mask, [exposure.values[rows] for exposure in self.exposures], 0.0)
         np.multiply(self.genotypes.take(rows, -1), mask[:, None], out=own[:, 1:])
-        shared = (a.take(rows, -1) for a in (self.design.basis, self.outcomes.values, self.outcomes.known))
-        return np.roll(pair_grams(mask.astype(float), own, *shared), (-1, -1), axis=(2, 3))  # S goes last
+        return np.roll(self._grams(mask.astype(float), own, rows), (-1, -1), axis=(2, 3))  # S goes last
 
-    def _counts(self) -> Int[np.ndarray, "exposure outcome 5"]:
+    def _counts(self, exact: Bool[np.ndarray, "exposure person"]) -> Int[np.ndarray, "exposure outcome 5"]:
         """In the order of `results.COUNTS`."""
         known = self.outcomes.known
         counts = np.empty((len(self.exposures), len(known), 5), np.int64)
         counts[..., 0] = np.count_nonzero(known, axis=1)
-        counts[..., 1] = np.rint(self.gram_exact[..., self.width, self.width])
+        counts[..., 1] = np.rint(self.totals[..., 1] if self.sampling.weights is None else 1.0 * exact @ known.T)
         for e, people in enumerate(self.censored):
             counts[e, :, 2:4] = known.take(people, -1) @ (1.0 * (self.sides(e)[:, None] == [1, -1]))
         counts[..., 4] = counts[..., 0] - counts[..., 1:4].sum(axis=-1)

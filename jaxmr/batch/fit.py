@@ -2,26 +2,26 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxmr.batch.aside import Aside
 from jaxmr.batch.block import Block, Outcomes
-from jaxmr.batch.packing import batches
-from jaxmr.batch.pairs import plan_pairs
-from jaxmr.batch.request import Codes, open_cohort, solver_settings
-from jaxmr.batch.screen import examine
+from jaxmr.batch.details import PairDetails
+from jaxmr.batch.fitted import solve_pairs
+from jaxmr.batch.pairs import Pairs, plan_pairs
+from jaxmr.batch.request import Codes, Request
+from jaxmr.batch.screen import check_clusters, examine
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import WARNING, issue_warnings
 from jaxmr.engine.solution import Status
 from jaxmr.errors import counted
-from jaxmr.exposure.information import Information
-from jaxmr.exposure.solve import Solved, solve_batch
+from jaxmr.exposure.solve import Solved
 from jaxmr.exposure.units import Units
-from jaxmr.results import Fit, wald
+from jaxmr.results.fit import Fit
+from jaxmr.results.pvalues import wald
 
 
 def fit(
@@ -35,6 +35,10 @@ def fit(
     assay: Assay | None = None,
     missing_codes: Codes | None = None,
     inverse_normal_outcome: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
+    robust: bool = False,
     solver: str = "newton",
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -54,6 +58,10 @@ def fit(
         assay: How the exposure was measured, and how to prepare it.
         missing_codes: Numbers or words that mean "missing" in any column, such as -9.
         inverse_normal_outcome: Turn the outcome's ranks into normal scores.
+        weights: A column of survey weights. Their scale does not matter, and 0 leaves a person out.
+        cluster: A column of households or sampling units, within which people may be correlated.
+        strata: A column of the strata in which clusters or people were sampled.
+        robust: Take standard errors from the sandwich. Each of the three above implies it.
         solver: "newton", or the paper's "em". They reach the same maximum.
         tolerance: For Newton, the last step in standard errors (1e-8). For EM, the way still to go, on the
             standardised scale (1e-10).
@@ -65,54 +73,37 @@ def fit(
     Raises:
         DataError: If the data cannot identify the effect, or hold a value that makes no sense.
     """
-    shared = covariates, categorical, assay, missing_codes, inverse_normal_outcome, solver, tolerance, max_iterations
-    result, _ = fit_with_row(table, outcome, exposure, instruments, *shared)
+    request = Request.of(locals())
+    result, _ = fit_with_row(table, request, plan_pairs([exposure], [outcome], instruments))
     issue_warnings([*result.notes, *[f"{WARNING}{exposure} on {outcome}: {result.message}"] * (result.status != "ok")])
     return result
 
 
-def fit_with_row(
-    table: Any,
-    outcome: str,
-    exposure: str,
-    instruments: Any,
-    covariates: Names | None,
-    categorical: Names | None,
-    assay: Assay | None,
-    missing_codes: Codes | None,
-    inverse_normal_outcome: bool,
-    solver: str,
-    tolerance: float | None,
-    max_iterations: int | None,
-) -> tuple[Fit, pd.DataFrame]:
-    """The fit, and the same result as a scan would give it."""
-    settings = solver_settings(solver, tolerance, max_iterations)
-    pairs = plan_pairs([exposure], [outcome], instruments)
-    cohort = open_cohort(table, pairs, covariates, categorical, assay, missing_codes, inverse_normal_outcome)
+def fit_with_row(table: Any, request: Request, pairs: Pairs) -> tuple[Fit, pd.DataFrame]:
+    """The fit of the one pair, and the same result as a scan would give it."""
+    settings, cohort = request.settings, request.open(table, pairs)
     y, s = cohort.outcome(pairs.outcomes[0]), cohort.exposure(pairs.exposures[0].exposure)
     g, remark = cohort.instruments(pairs.exposures[0].variants)
-    block = Block(cohort.design, [s], [g], Outcomes.stack([y]), len(g))
+    block = Block(cohort.design, cohort.sampling, [s], [g], Outcomes.stack([y]), len(g))
     aside = examine(block, 0, 0)
 
-    only, tally = np.zeros(1, int), Tally(pairs)
-    ((_, problems),) = batches(block, only, only, {(0, 0): aside} if aside else {}, size=1)
-    with jax.enable_x64():
-        solved = jax.device_get(solve_batch(problems, settings, k=len(g), every_parameter=True))
-    tally.counts[0], tally.n_instruments[0] = block.counts[0, 0], len(g)
-    tally.message[0] = f"{remark} {aside.message if aside else ''}".strip()
-    tally.record(only, block, only, only, solved)
+    only, tally, asides = np.zeros(1, int), Tally(pairs), {(0, 0): aside} if aside else {}
+    for sentence in (remark, aside.message if aside else "", check_clusters(block, 0, 0)):
+        tally.remark(0, sentence)
+    ((_, fitted, problems),) = solve_pairs(block, only, only, asides, settings, 1, every_parameter=True, linear=True)
+    tally.counts[0] = block.counts[0, 0]
+    tally.set(only, {"n_instruments": block.n_instruments})
+    tally.record(only, fitted)
     frame = tally.frame(cohort.finish())
     row: dict[Any, Any] = frame.drop(columns=["n_instruments", "qvalue"]).to_dict("records")[0]
 
     units, notes = Units.of(g, cohort.design, s, y), list(frame.attrs["notes"])
     if lost := cohort.n - row["n"]:
         notes.append(f"Left out for a missing outcome: {counted(lost, 'person', 'people')}.")
-    row["params"], row["cov"] = _parameters(solved, units, block, aside)
-    data = jax.tree.map(lambda part: part[0], problems.data)
-    information = Information(solved.values[0], data, units) if row["status"] == "ok" and not aside else None
-    return Fit(
-        **row, instruments=tuple(column.name for column in g), notes=tuple(notes), _information=information
-    ), frame
+    row["params"], row["cov"] = _parameters(fitted.solved, units, block, aside)
+    labels = cohort.table.series(y.name).index[cohort.design.people]
+    details = PairDetails(fitted, problems, units, labels, frame) if row["status"] == "ok" else None
+    return Fit(**row, instruments=tuple(column.name for column in g), notes=tuple(notes), _details=details), frame
 
 
 def _parameters(solved: Solved, units: Units, block: Block, aside: Aside | None) -> tuple[pd.DataFrame, pd.DataFrame]:

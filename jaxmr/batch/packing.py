@@ -52,7 +52,7 @@ def batches(
         at = e[slots], o[slots]
         n_tiles = -(-n_censored[at[0]].max() // _TILE)
         _fill(tiles, block, *at, n_tiles)
-        n, n_exact = block.counts[at][:, :2].T.astype(float)
+        n, n_exact = block.totals[at].T
         gram_all, gram_exact, slack = block.gram_all[at], block.gram_exact[at], np.zeros((size, m, m))
         for slot, pair in enumerate(zip(*at, strict=True) if asides else []):
             if aside := asides.get(pair):
@@ -88,4 +88,5 @@ def _fill(tiles: _Tiles, block: Block, e: Index, o: Index, n_tiles: int) -> None
         rows, known = block.rows(exposure, outcomes, people), block.outcomes.known[outcomes[:, None], people]
         tiles.values[start:stop, :n_tiles] = rows.reshape(*rows.shape[:2], n_tiles, _TILE).swapaxes(1, 2)
         tiles.side[start:stop, :n_tiles] = (known * side).reshape(len(outcomes), n_tiles, _TILE)
-    np.abs(tiles.side[:, :n_tiles], out=tiles.weight[:, :n_tiles])
+        weight = known * (np.abs(side) * block.weights[people])
+        tiles.weight[start:stop, :n_tiles] = weight.reshape(len(outcomes), n_tiles, _TILE)

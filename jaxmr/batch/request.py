@@ -1,8 +1,11 @@
 """The checks that `fit` and `scan` share, on what would spoil the whole call."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from jaxmr.batch.pairs import Pairs
 from jaxmr.cohort import cells
@@ -10,6 +13,7 @@ from jaxmr.cohort.assay import Assay, check_assay
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.names import Names
+from jaxmr.cohort.sampling import Survey
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, suggestion
 from jaxmr.exposure.solve import SOLVERS, Settings
@@ -17,26 +21,61 @@ from jaxmr.exposure.solve import SOLVERS, Settings
 Codes = float | str | Iterable[float | str]
 
 
-def open_cohort(
-    source: Any,
-    pairs: Pairs,
-    covariates: Names | None,
-    categorical: Names | None,
-    assay: Assay | None,
-    missing_codes: Codes | None,
-    inverse_normal_outcome: bool,
-) -> Cohort:
-    table, assay, adjusted = Table.of(source), assay or Assay(), Covariates.of(covariates, categorical)
-    if not isinstance(assay, Assay):
-        raise TypeError(f"`assay` must be a jaxmr.Assay, not {type(assay).__name__}.")
-    table.require(pairs.exposure_names, "exposure")
-    table.require(pairs.outcomes, "outcome")
-    _require_variants(table, pairs)
-    table.require(adjusted.columns, "covariate")
-    if not table.n_rows:
-        raise DataError(f"There are no rows in {table.label}.")
-    notes = check_assay(assay, table, pairs.exposure_names)
-    return Cohort(table.with_missing(_codes(missing_codes, assay)), adjusted, assay, inverse_normal_outcome, notes)
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The keywords that `fit` and `scan` share."""
+
+    covariates: Names | None
+    categorical: Names | None
+    assay: Assay | None
+    missing_codes: Codes | None
+    inverse_normal_outcome: bool
+    weights: str | None
+    cluster: str | None
+    strata: str | None
+    robust: bool
+    solver: str
+    tolerance: float | None
+    max_iterations: int | None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Request":
+        """From a function's `locals()`."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    @property
+    def survey(self) -> Survey:
+        for name in ("weights", "cluster", "strata"):
+            if not isinstance(getattr(self, name), str | None):
+                raise DataError(f"`{name}` must be the name of a column. Add the values to the table, and name them.")
+        return Survey(self.weights, self.cluster, self.strata, check_flag(self.robust, "robust"))
+
+    @property
+    def settings(self) -> Settings:
+        return _solver_settings(self.solver, self.tolerance, self.max_iterations)
+
+    def open(self, source: Any, pairs: Pairs) -> Cohort:
+        table, assay = Table.of(source), self.assay or Assay()
+        adjusted, survey = Covariates.of(self.covariates, self.categorical), self.survey
+        if not isinstance(assay, Assay):
+            raise TypeError(f"`assay` must be a jaxmr.Assay, not {type(assay).__name__}.")
+        table.require(pairs.exposure_names, "exposure")
+        table.require(pairs.outcomes, "outcome")
+        _require_variants(table, pairs)
+        table.require(adjusted.columns, "covariate")
+        for name, role in survey.columns.items():
+            table.require([name], role)
+        if not table.n_rows:
+            raise DataError(f"There are no rows in {table.label}.")
+        notes = check_assay(assay, table, pairs.exposure_names)
+        table = table.with_missing(_codes(self.missing_codes, assay))
+        return Cohort(table, adjusted, assay, self.inverse_normal_outcome, notes, survey)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"`{name}` must be True or False, but it is {value!r:.40}.")
+    return bool(value)
 
 
 def _require_variants(table: Table, pairs: Pairs) -> None:
@@ -63,7 +102,7 @@ def _codes(given: Codes | None, assay: Assay) -> list[str]:
     return [str(code) for code in codes]
 
 
-def solver_settings(solver: str, tolerance: float | None, max_iterations: int | None) -> Settings:
+def _solver_settings(solver: str, tolerance: float | None, max_iterations: int | None) -> Settings:
     if str(solver) not in SOLVERS:
         raise DataError(f"There is no solver {solver!r}. {suggestion(str(solver), SOLVERS)}")
     tolerance = SOLVERS[solver].tolerance if tolerance is None else tolerance

@@ -4,19 +4,20 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import TypeVar
 
-import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxmr.batch.block import Block, Index, Outcomes
-from jaxmr.batch.packing import batch_size, batches
+from jaxmr.batch.diagnostics import diagnose
+from jaxmr.batch.fitted import Asides, Fitted, solve_pairs
+from jaxmr.batch.packing import batch_size
 from jaxmr.batch.pairs import Pairs
-from jaxmr.batch.screen import doubtful, examine
+from jaxmr.batch.screen import check_clusters, doubtful, examine
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.cohort import Cohort
-from jaxmr.cohort.columns import Column, Exposure
+from jaxmr.cohort.columns import Column, Exposure, Instrument
 from jaxmr.errors import DataError
-from jaxmr.exposure.solve import Settings, solve_batch
+from jaxmr.exposure.solve import Settings
 
 _BLOCK_DOUBLES = 2**23  # in the columns of a block's exposures, in those of its outcomes, and in its Grams
 _MOST_OUTCOMES = 128
@@ -71,7 +72,7 @@ def _run_block(
 ) -> None:
     pairs, instruments_of = tally.pairs, cache(cohort.instruments)
 
-    def read(i: int) -> tuple[Exposure, list[Column], str]:
+    def read(i: int) -> tuple[Exposure, list[Instrument], str]:
         name, variants = pairs.exposures[i]
         return cohort.exposure(name), *instruments_of(variants)
 
@@ -82,21 +83,32 @@ def _run_block(
     e = np.searchsorted(list(found), pairs.exposure_of[rows])
     used, o = np.unique(pairs.outcome_of[rows], return_inverse=True)
     exposures, instruments, remarks = zip(*found.values(), strict=True)
-    block = Block(cohort.design, exposures, instruments, Outcomes.stack([outcomes[i] for i in used]), width)
-    tally.counts[rows], tally.message[rows] = block.counts[e, o], np.array(remarks, object)[e]
-    tally.n_instruments[rows] = np.array([len(columns) for columns in instruments])[e]
+    stacked = Outcomes.stack([outcomes[i] for i in used])
+    block = Block(cohort.design, cohort.sampling, exposures, instruments, stacked, width)
+    tally.counts[rows] = block.counts[e, o]
+    tally.set(rows, {"message": np.array(remarks, object)[e], "n_instruments": block.n_instruments[e]})
+    sound, asides = _screen(block, e, o, rows, tally)
+    rows, done = rows[sound], []
+    solving = solve_pairs(block, e[sound], o[sound], asides, settings, batch_size(block), linear=tally.diagnostics)
+    for chosen, batch, problems in solving:
+        if tally.diagnostics:
+            tally.set(rows[chosen], diagnose(batch, problems))
+        done.append((rows[chosen], batch))
+        tally.advance(len(chosen))
+    if done:
+        tally.record(np.concatenate([part for part, _ in done]), Fitted.join([batch for _, batch in done]))
 
-    sound, asides = np.ones(len(rows), bool), {}
-    for i in np.flatnonzero(doubtful(block, e, o)):
+
+def _screen(block: Block, e: Index, o: Index, rows: Index, tally: Tally) -> tuple[Bool[np.ndarray, " pair"], Asides]:
+    """Which pairs can be fitted, and what they set aside."""
+    sound, asides, doubt = np.ones(len(rows), bool), {}, doubtful(block, e, o)
+    for i in np.flatnonzero(doubt | (block.sampling.survey.cluster is not None)):
         try:
-            if aside := examine(block, e[i], o[i]):
-                asides[e[i], o[i]], tally.message[rows[i]] = aside, f"{remarks[e[i]]} {aside.message}".strip()
+            if doubt[i] and (aside := examine(block, e[i], o[i])):
+                asides[e[i], o[i]] = aside
+                tally.remark(rows[i], aside.message)
+            tally.remark(rows[i], check_clusters(block, e[i], o[i]))
         except DataError as error:
             sound[i] = False
             tally.fail(rows[[i]], error)
-
-    rows, e, o = rows[sound], e[sound], o[sound]
-    with jax.enable_x64():
-        for chosen, problems in batches(block, e, o, asides, batch_size(block)):
-            solved = solve_batch(problems, settings, k=width, every_parameter=False)
-            tally.record(rows[chosen], block, e[chosen], o[chosen], solved)
+    return sound, asides

@@ -4,14 +4,17 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmr.batch.pairs import plan_pairs
-from jaxmr.batch.request import Codes, open_cohort, solver_settings
+from jaxmr.batch.pairs import Pairs, plan_pairs
+from jaxmr.batch.per_instrument import per_instrument_frame
+from jaxmr.batch.request import Codes, Request, check_flag
 from jaxmr.batch.run import run
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import issue_warnings
+from jaxmr.errors import DataError, listing
 from jaxmr.progress import progress_bar
+from jaxmr.results.columns import TESTS
 
 
 def scan(
@@ -25,6 +28,13 @@ def scan(
     assay: Assay | None = None,
     missing_codes: Codes | None = None,
     inverse_normal_outcome: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
+    robust: bool = False,
+    qvalue_test: str = "wald",
+    diagnostics: bool = False,
+    per_instrument: bool = False,
     solver: str = "newton",
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -39,6 +49,9 @@ def scan(
             columns `exposure` and `instrument`. If that table has an `outcome` column too, it lists the pairs
             to run, and `exposures` and `outcomes` only narrow the list. If it has `weight`, and
             perhaps `effect_allele`, each exposure's variants are summed into one score.
+        qvalue_test: The test behind the q-values: "wald", "ar" (Anderson-Rubin) or "lr" (likelihood ratio).
+        diagnostics: Add the columns of `Fit.diagnostics`. They take a pass over every person for each pair.
+        per_instrument: Return instead a row for each pair and instrument, as `Fit.per_instrument` does.
         progress: Show a progress bar on standard error, if that is a terminal.
 
     Returns:
@@ -48,12 +61,31 @@ def scan(
     Raises:
         DataError: For input that spoils every pair.
     """
-    settings = solver_settings(solver, tolerance, max_iterations)
-    pairs = plan_pairs(exposures, outcomes, instruments)
-    cohort = open_cohort(table, pairs, covariates, categorical, assay, missing_codes, inverse_normal_outcome)
-    with progress_bar("pairs", len(pairs), progress) as advance:
-        tally = Tally(pairs, advance)
-        run(cohort, settings, tally)
-    results = tally.frame(cohort.finish())
+    request, wanted = Request.of(locals()), check_flag(per_instrument, "per_instrument")
+    results, by_instrument = scan_tables(
+        table, request, plan_pairs(exposures, outcomes, instruments), qvalue_test, diagnostics, wanted, progress
+    )
     issue_warnings(results.attrs["notes"])
-    return results
+    return results if by_instrument is None else by_instrument
+
+
+def scan_tables(
+    table: Any,
+    request: Request,
+    pairs: Pairs,
+    qvalue_test: str,
+    diagnostics: bool,
+    per_instrument: bool,
+    progress: bool,
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """A row for each pair; and if asked, a row for each pair and instrument."""
+    if str(qvalue_test) not in TESTS:
+        raise DataError(f"qvalue_test must be one of {listing(TESTS)}, but it is {qvalue_test!r}.")
+    settings, cohort = request.settings, request.open(table, pairs)
+    if qvalue_test == "lr" and cohort.sampling.robust:
+        raise DataError("With the sandwich there is no likelihood-ratio test. Choose qvalue_test 'ar' or 'wald'.")
+    with progress_bar("pairs", len(pairs), progress) as advance:
+        tally = Tally(pairs, advance, diagnostics=check_flag(diagnostics, "diagnostics"), per_instrument=per_instrument)
+        run(cohort, settings, tally)
+    results = tally.frame(cohort.finish(), qvalue_test)
+    return results, None if tally.instrument_rows is None else per_instrument_frame(results, tally.instrument_rows)

@@ -16,7 +16,7 @@ _CHUNK = 64
 
 def doubtful(block: Block, e: Index, o: Index) -> Bool[np.ndarray, " pair"]:
     """A quick test that clears most pairs. The others need `examine`."""
-    k = np.array([len(columns) for columns in block.instruments])[e]
+    k = block.n_instruments[e]
     doubt = block.counts[e, o, 1] < k + len(block.design.names) + 1 + _SPARE
     identity = np.eye(block.gram_exact.shape[-1])
     for part in (slice(start, start + _CHUNK) for start in range(0, len(e), _CHUNK)):
@@ -40,8 +40,14 @@ def examine(block: Block, e: int, o: int) -> Aside | None:
     return set_aside(block, e, o, unseen) if unseen.size else None
 
 
+def check_clusters(block: Block, e: int, o: int) -> str:
+    """Raise if a pair has too few clusters for the sandwich. Otherwise, any warning for its message."""
+    informative = block.outcomes.known[o] & (block.exposures[e].codes == EXACT)
+    return block.sampling.check_clusters(informative, block.n_instruments[e])
+
+
 def _floor(block: Block, e: Index | int) -> Float[np.ndarray, "*pair"]:
-    return _SINGULAR * np.maximum(block.most_exact[e], 1)
+    return _SINGULAR * np.where(block.most_exact[e] > 0, block.most_exact[e], 1)
 
 
 def _check_count(block: Block, e: int, o: int, needed: int) -> None:

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxmr.batch.block import Block, Index
+from jaxmr.batch.block import Index
+from jaxmr.batch.fitted import Fitted
+from jaxmr.batch.inference import Columns, infer
 from jaxmr.batch.pairs import Pairs
+from jaxmr.batch.per_instrument import instrument_rows
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError
-from jaxmr.exposure.solve import Solved
-from jaxmr.results import COUNTS, SCAN_COLUMNS, qvalues, wald
+from jaxmr.results.columns import COUNTS, DIAGNOSTICS, SCAN_COLUMNS, TESTS, WEAK
+from jaxmr.results.pvalues import qvalues, wald
 
 _LABELS = np.array([status.label for status in Status], object)
 _EXPLANATIONS = np.array([status.explanation for status in Status], object)
@@ -21,54 +23,60 @@ _EXPLANATIONS = np.array([status.explanation for status in Status], object)
 class Tally:
     """A row for each pair. `advance` hears how many more are finished."""
 
-    def __init__(self, pairs: Pairs, advance: Callable[[int], object] = bool) -> None:
-        self.pairs, self._advance = pairs, advance
+    def __init__(
+        self,
+        pairs: Pairs,
+        advance: Callable[[int], object] = bool,
+        *,
+        diagnostics: bool = False,
+        per_instrument: bool = False,
+    ) -> None:
+        self.pairs, self.advance, self.diagnostics = pairs, advance, diagnostics
+        self.instrument_rows: list[pd.DataFrame] | None = [] if per_instrument else None
         self.counts = np.zeros((len(pairs), len(COUNTS)), np.int64)
-        self.message = np.full(len(pairs), "", object)
-        self._status = np.full(len(pairs), "", object)
-        self._iterations = np.zeros(len(pairs), np.int64)
-        self._numbers = np.full((len(pairs), 5), np.nan)
-        self.n_instruments = np.array([item.n_instruments for item in pairs.exposures])[pairs.exposure_of]
+        self._names = [*SCAN_COLUMNS, *DIAGNOSTICS * diagnostics]
+        self._columns: Columns = {
+            **{name: np.full(len(pairs), np.nan) for name in self._names},
+            **{name: np.full(len(pairs), "", object) for name in ("status", "message")},
+            "n_instruments": np.array([item.n_instruments for item in pairs.exposures])[pairs.exposure_of],
+            "iterations": np.zeros(len(pairs), np.int64),
+            "ar_shape": np.full(len(pairs), None, object),
+        }
+
+    def set(self, rows: Index, columns: Columns) -> None:
+        for name, values in columns.items():
+            self._columns[name][rows] = values
+
+    def remark(self, row: int, sentence: str) -> None:
+        self._columns["message"][row] = f"{self._columns['message'][row]} {sentence}".strip()
 
     def fail(self, rows: Index, error: DataError) -> None:
-        self._status[rows], self.message[rows] = error.status, str(error)
-        self._advance(len(rows))
+        self._columns["status"][rows], self._columns["message"][rows] = error.status, str(error)
+        self.advance(len(rows))
 
-    def record(self, rows: Index, block: Block, e: Index, o: Index, solved: Solved) -> None:
-        """Take the first of a batch's results, whose last reported values are gamma's and rho's."""
-        found = Solved(*(part[: len(rows)] for part in jax.device_get(solved)))
-        ok = found.status == Status.OK
-        self._status[rows], self._iterations[rows] = _LABELS[found.status], found.iterations
-        self.message[rows[~ok]] = _EXPLANATIONS[found.status[~ok]]
+    def record(self, rows: Index, fitted: Fitted) -> None:
+        status = np.asarray(fitted.solved.status)
+        self.set(rows, {"status": _LABELS[status], "iterations": np.asarray(fitted.solved.iterations)})
+        self.set(rows[status != Status.OK], {"message": _EXPLANATIONS[status[status != Status.OK]]})
+        rows, fitted = rows[fitted.succeeded], fitted.take(fitted.succeeded)
+        for which, columns in infer(fitted):
+            remarks = columns.pop("remark")
+            for i in np.flatnonzero(remarks):
+                self.remark(rows[which[i]], remarks[i])
+            self.set(rows[which], columns)
+        if self.instrument_rows is not None:
+            self.instrument_rows += instrument_rows(fitted, rows)
 
-        rows, found = rows[ok], Solved(*(part[ok] for part in found))
-        s = np.array([block.exposures[i].scale for i in e[ok]])
-        y = np.array([block.outcomes.columns[i].scale for i in o[ok]])
-        gamma = max(0, found.values.shape[1] - 4)
-        loglik = found.loglik - self.counts[rows, 0] * np.log(y) - self.counts[rows, 1] * np.log(s)
-        estimate, se = y / s * found.values[:, gamma], y / s * np.sqrt(found.cov[:, gamma, gamma])
-        self._numbers[rows] = np.c_[
-            estimate, se, found.strength / self.n_instruments[rows], found.values[:, -1], loglik
-        ]
-        self._advance(len(ok))
-
-    def frame(self, attrs: dict[Any, Any]) -> pd.DataFrame:
-        estimate, se, f_stat, rho, loglik = self._numbers.T
-        test = wald(estimate, se)
+    def frame(self, attrs: dict[Any, Any], qvalue_test: str = "wald") -> pd.DataFrame:
         columns = {
+            **self._columns,
             "exposure": np.array([item.exposure for item in self.pairs.exposures], object)[self.pairs.exposure_of],
             "outcome": np.array(self.pairs.outcomes, object)[self.pairs.outcome_of],
-            "n_instruments": self.n_instruments,
             **dict(zip(COUNTS, self.counts.T, strict=True)),
-            **test,
-            "qvalue": qvalues(test["pvalue"]),
-            "f_stat": f_stat,
-            "rho": rho,
-            "loglik": loglik,
-            "iterations": self._iterations,
-            "status": self._status,
-            "message": self.message,
+            **wald(self._columns["estimate"], self._columns["se"]),
+            "weak": self._columns["f_stat"] < WEAK,
         }
-        frame = pd.DataFrame({name: columns[name] for name in SCAN_COLUMNS})
-        frame.attrs = {**attrs, "notes": [*self.pairs.notes, *attrs["notes"]]}
+        columns["qvalue"] = qvalues(columns[TESTS[qvalue_test]])
+        frame = pd.DataFrame({name: columns[name] for name in self._names})
+        frame.attrs = {**attrs, "notes": [*self.pairs.notes, *attrs["notes"]], "qvalue_test": qvalue_test}
         return frame

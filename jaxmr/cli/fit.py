@@ -1,19 +1,40 @@
 """`jaxmr fit`."""
 
 import argparse
-from functools import partial
 
 from jaxmr.batch.fit import fit_with_row
 from jaxmr.cli.inputs import Inputs
 from jaxmr.errors import DataError
+from jaxmr.results.fit import Fit
+from jaxmr.results.pvalues import format_pvalue
 
 
 def run(args: argparse.Namespace) -> None:
     inputs = Inputs(args)
     exposure, outcome = inputs.names.column(args.exposure, "exposure"), inputs.names.column(args.outcome, "outcome")
-    result, row = inputs.run(partial(fit_with_row, exposure=exposure, outcome=outcome), [exposure], [outcome])
+    result, row = inputs.run(fit_with_row, [exposure], [outcome])
     if result.status != "ok":
         raise DataError(f"The fit of {exposure} on {outcome} failed ({result.status}). {result.message}")
-    if args.out:
-        inputs.write(result.params.reset_index(names="parameter"), row)
-    print(result.summary())
+    sections = [result.summary(), *(_test(result, value) for value in args.test or [])]
+    if args.diagnostics:
+        sections.append(_diagnostics(result))
+    tables = {
+        args.out: lambda: result.params.reset_index(names="parameter"),
+        args.per_instrument: result.per_instrument,
+        args.per_person: lambda: (people := result.per_person(args.seed)).reset_index(names=people.index.name or "row"),
+    }
+    inputs.write({path: make() for path, make in tables.items() if path}, row)
+    print("\n\n".join(sections))
+
+
+def _test(result: Fit, value: float) -> str:
+    tests = result.test(value)
+    shown = tests[["statistic", "df"]].assign(pvalue=tests["neglog10p"].map(format_pvalue))
+    return f"Tests that the effect is {value:g}\n{shown.to_string(float_format='{:.6g}'.format)}"
+
+
+def _diagnostics(result: Fit) -> str:
+    lines = ["Diagnostics", result.diagnostics().dropna().to_string(float_format="{:.6g}".format)]
+    if result.lr_pvalue >= 0:
+        lines.append(f"95% profile-likelihood set: {result.confidence_set('profile')}")
+    return "\n".join(lines)

@@ -10,16 +10,18 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from jaxmr.batch.pairs import plan_pairs
+from jaxmr.batch.pairs import Pairs, plan_pairs
+from jaxmr.batch.request import Request
 from jaxmr.cli.cache import use_compile_cache
 from jaxmr.cli.names import Resolver
 from jaxmr.cohort.assay import OWN_FIELDS, Assay, assay_columns, own_setting
 from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.formula import is_formula
 from jaxmr.cohort.table import Table
-from jaxmr.errors import DataWarning
+from jaxmr.errors import DataError, DataWarning
 from jaxmr.io.assemble import assemble
 from jaxmr.io.catalog import Catalog
+from jaxmr.io.dataset import Dataset
 from jaxmr.io.formats import companions
 from jaxmr.io.output import check_output, replacing, write_table
 from jaxmr.io.record import record_path, run_record, write_record
@@ -27,7 +29,7 @@ from jaxmr.io.source import Options
 
 Result = TypeVar("Result")
 
-_PASSED_ON = ("missing_codes", "inverse_normal_outcome", "solver", "tolerance", "max_iterations")
+_OWN_SETTINGS = ("qvalue_test", "diagnostics", "test", "seed")  # of one command or another, for the record
 
 
 class Inputs:
@@ -41,8 +43,10 @@ class Inputs:
         self._catalog = Catalog(args.files, self._options, args.id or [])
         self.names = Resolver(self._catalog, args.encoding)
 
-    def run(self, call: Callable[..., Result], exposures: list[str] | None, outcomes: list[str] | None) -> Result:
-        """Read the files, and give `call` the table and the shared keywords."""
+    def run(
+        self, call: Callable[[Dataset, Request, Pairs], Result], exposures: list[str] | None, outcomes: list[str] | None
+    ) -> Result:
+        """Read the files, and give them to `call`."""
         args, names = self._args, self.names
         instruments = (
             self._instrument_table() if args.instrument_table else names.columns(args.instruments, "instrument")
@@ -52,30 +56,36 @@ class Inputs:
         settings |= {key: names.setting(settings[key], key, pairs.exposure_names) for key in OWN_FIELDS}
         assay = Assay(**settings)
         is_one_formula = bool(args.covariates) and is_formula(args.covariates[0])
-        keywords = {
+        keywords: dict[str, Any] = {
+            field.name: getattr(args, field.name) for field in fields(Request) if field.name != "assay"
+        } | {
             "covariates": " ".join(args.covariates) if is_one_formula else names.columns(args.covariates, "covariate"),
             "categorical": names.columns(args.categorical, "categorical covariate"),
-            **{key: getattr(args, key) for key in _PASSED_ON},
+            **{
+                key: names.column(word, key) for key in ("weights", "cluster", "strata") if (word := getattr(args, key))
+            },
         }
-        covariates = Covariates.of(keywords["covariates"], keywords["categorical"])
+        request = Request(assay=assay, **keywords)
+        covariates, survey = Covariates.of(request.covariates, request.categorical), request.survey
 
         opened = [source.path for source in self._catalog.sources]
         extra = [*(other for path in opened for other in companions(path)), args.instrument_table, *names.files]
         self._files: list[Path] = [*opened, *filter(None, extra)]
-        if args.out:
-            check_output(args.out, self._files, record_path(args.out))
+        self._check_outputs()
         roles = {
             "exposure": pairs.exposure_names,
             "outcome": pairs.outcomes,
             "covariate": covariates.columns,
             "assay's column": assay_columns(assay, pairs.exposure_names),
+            **{role: [name] for name, role in survey.columns.items()},
         }
+        batches = [own_setting(assay, "batch", name) for name in pairs.exposure_names]
         self._dataset = assemble(
             self._catalog,
             {name: role for role, columns in roles.items() for name in columns},
             list(dict.fromkeys(variant.name for variant in pairs.variants)),
             args.min_overlap,
-            labels=[*covariates.categorical, *(own_setting(assay, "batch", name) for name in pairs.exposure_names)],
+            labels=[*covariates.categorical, *batches, *filter(None, (survey.cluster, survey.strata))],
             required=[variant.name for variant in pairs.variants if variant.weight is None],
         )
         self._settings = {
@@ -83,21 +93,31 @@ class Inputs:
             "outcomes": pairs.outcomes,
             "instruments": str(args.instrument_table) if args.instrument_table else instruments,
             **keywords,
+            **{key: getattr(args, key) for key in _OWN_SETTINGS if key in args},
             "assay": asdict(assay),
             "reading": {"id": args.id, "min_overlap": args.min_overlap, **asdict(self._options)},
         }
         say(self._dataset.notes)
         use_compile_cache()
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the caller prints the notes
-            return call(self._dataset, instruments=instruments, assay=assay, **keywords)
+            return call(self._dataset, request, pairs)
 
-    def write(self, table: pd.DataFrame, results: pd.DataFrame) -> None:
-        """Write `table`, and beside it the record of the run whose pairs are `results`."""
-        args = self._args
-        record = run_record(["jaxmr", *args.argv], self._settings, self._files, self._dataset, results)
-        with replacing(record_path(args.out)) as partial:
-            write_record(record, partial)
-            write_table(table, args.out)
+    def write(self, tables: dict[Path, pd.DataFrame], results: pd.DataFrame) -> None:
+        """Write the tables, and beside each the record of the run whose pairs are `results`."""
+        if not tables:
+            return
+        record = run_record(["jaxmr", *self._args.argv], self._settings, self._files, self._dataset, results)
+        for path, table in tables.items():
+            with replacing(record_path(path)) as partial:
+                write_record(record, partial)
+                write_table(table, path)
+
+    def _check_outputs(self) -> None:
+        paths = [path for key in ("out", "per_instrument", "per_person") if (path := getattr(self._args, key, None))]
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise DataError("Two outputs have the same name. Give each its own.")
+        for path in paths:
+            check_output(path, self._files, record_path(path))
 
     def _instrument_table(self) -> Table:
         """As text, so that no name is taken for a number, nor the allele T for true."""

@@ -44,14 +44,18 @@ def _build() -> argparse.ArgumentParser:
     fit.add_argument("--exposure", required=True, metavar="NAME", help="the incomplete exposure")
     fit.add_argument("--outcome", required=True, metavar="NAME", help="a continuous outcome")
     fit.add_argument("--out", type=Path, metavar="FILE", help="also write every parameter: .tsv, .csv or .parquet")
+    fit.add_argument("--test", **_MANY, type=float, metavar="EFFECT", help="also test these effect sizes")
+    fit.add_argument("--per-person", type=Path, metavar="FILE", help="write each person's influence and residuals")
+    fit.add_argument("--seed", type=int, default=0, metavar="N", help="for censored residuals; default: %(default)s")
 
     scan = command("scan", "estimate the effect of each exposure on each outcome")
     scan.add_argument("--exposures", **_NAMED, help="default: those of the instrument table")
     scan.add_argument("--outcomes", **_NAMED, help="needed unless the instrument table lists the pairs")
     scan.add_argument("--out", type=Path, required=True, metavar="FILE", help="the results: .tsv, .csv or .parquet")
+    scan.add_argument("--qvalue-test", choices=["wald", "ar", "lr"], default="wald", help="default: %(default)s")
 
     for analysis in (fit, scan):
-        for add in (_add_model, _add_files, _add_assay, _add_solver):
+        for add in (_add_model, _add_checks, _add_sampling, _add_files, _add_assay, _add_solver):
             add(analysis)
     return parser
 
@@ -69,6 +73,20 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--covariates", **_NAMED, help="numbers or text, or a formula such as '~ age + I(age**2) + C(centre)'")
     add("--categorical", **_NAMED, help="the covariates whose numbers are labels")
     add("--inverse-normal-outcome", action="store_true", help="turn each outcome's ranks into normal scores")
+
+
+def _add_checks(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--diagnostics", action="store_true", help="check the instruments and the model; add the median and MR-Egger")
+    add("--per-instrument", type=Path, metavar="FILE", help="write each instrument's effects, as for TwoSampleMR")
+
+
+def _add_sampling(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sampling", "Each of these takes standard errors from the sandwich.").add_argument
+    add("--weights", metavar="COLUMN", help="survey weights")
+    add("--cluster", metavar="COLUMN", help="households or sampling units")
+    add("--strata", metavar="COLUMN", help="the strata in which they were sampled")
+    add("--robust", action="store_true", help="for independent people")
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmr.cohort.alleles import Alleles
 from jaxmr.errors import DataError
 
 _ROUNDING = 1e-14  # a spread this small beside the mean is no spread
@@ -27,6 +28,12 @@ class Exposure(Column):
     """`values` holds the limit where censored. The exact values set the centre and scale."""
 
     codes: Int[np.ndarray, " person"]
+
+
+@dataclass(frozen=True)
+class Instrument(Column):
+    alleles: Alleles | None  # once it is aligned
+    are_dosages: bool  # and not a score, say
 
 
 def standardize(

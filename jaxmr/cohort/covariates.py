@@ -73,9 +73,9 @@ class Design:
         return np.any(change != 0, axis=1)
 
 
-def read_design(table: Table, covariates: Covariates, suspects: Suspects) -> Design:
+def read_design(table: Table, covariates: Covariates, suspects: Suspects, among: Bool[np.ndarray, " row"]) -> Design:
     read = {name: _read(table, name, name in covariates.categorical, suspects) for name in covariates.columns}
-    people = np.ones(table.n_rows, bool)
+    people = among.copy()
     for name, column in read.items():
         people &= column.codes >= 0 if isinstance(column, Factor) else ~np.isnan(column)
         if not people.any():

@@ -26,6 +26,12 @@ class Variant(NamedTuple):
     required: bool = True  # a variant of an instrument table is not: if the genotypes lack it, it is dropped
 
 
+class Genotypes(NamedTuple):
+    values: Values
+    alleles: Alleles | None = None
+    are_dosages: bool = False
+
+
 class Unusable(Exception):
     """Why a variant is dropped."""
 
@@ -38,7 +44,7 @@ class Genotyper:
         self._missing_calls: dict[str, int] = {}
         self.dropped: dict[str, str] = {}  # each variant's reason
 
-    def read(self, variants: Sequence[Variant]) -> tuple[dict[str, Values], str]:
+    def read(self, variants: Sequence[Variant]) -> tuple[dict[str, Genotypes], str]:
         """An exposure's instruments by name, and what to say of those dropped. Weights make them one score."""
         found, lost = {}, {}
         for variant in variants:
@@ -53,7 +59,8 @@ class Genotyper:
             raise DataError(f"The exposure has no instrument. {remark or 'List one, or drop it.'}", "no_instrument")
         if variants[0].weight is None:
             return {variant.name: dosages for variant, dosages in found.items()}, remark
-        return {SCORE: sum(float(v.weight or 0) * dosages for v, dosages in found.items())}, remark  # type: ignore[dict-item]
+        score = sum(float(variant.weight or 0) * dosages.values for variant, dosages in found.items())
+        return {SCORE: Genotypes(np.asarray(score))}, remark
 
     def finish(self) -> None:
         """Call it once the instruments are read."""
@@ -64,7 +71,7 @@ class Genotyper:
                 f"{listing(worst, 3)}; {worst[0]!r} lacks {calls[worst[0]] / self._table.n_rows:.1%}."
             )
 
-    def _dosages(self, variant: Variant) -> Values:
+    def _dosages(self, variant: Variant) -> Genotypes:
         """A missing call takes the variant's mean over the whole table."""
         if not (located := self._table.variant(variant.name)):
             raise Unusable(self._table.why_absent(variant.name) or f"they are not in {self._table.label}")
@@ -79,7 +86,9 @@ class Genotyper:
         if missing.any():
             self._missing_calls[column] = int(missing.sum())
             values = np.where(missing, values[~missing].mean(), values)
-        return 2 - values if flip else values
+        if variant.effect_allele is not None:
+            alleles = Alleles(variant.effect_allele, (alleles and (alleles.counted if flip else alleles.other)) or None)
+        return Genotypes(2 - values if flip else values, alleles, bool(values.min() >= 0 and values.max() <= 2))
 
     def _must_flip(self, variant: Variant, alleles: Alleles | None) -> bool:
         name, effect = variant.name, variant.effect_allele

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmr.engine.expansion import Expansion, expand
@@ -43,6 +43,15 @@ def delta_method(
     factor, definite = factorize(information)
     whitened = solve_triangular(factor, jax.jacrev(function)(x).T, lower=True)
     return function(x), jnp.where(definite, whitened.T @ whitened, jnp.nan)
+
+
+def influence_directions(
+    function: Callable[[Array], Float[Array, " out"]],
+    x: Float[Array, " param"],
+    information: Float[Array, "param param"],
+) -> Float[Array, "out param"]:
+    """J I^-1, which turns a score into the change that it makes in `function(x)`."""
+    return cho_solve((factorize(information)[0], True), jax.jacrev(function)(x).T).T
 
 
 def distance_to_maximum(at: Expansion) -> Float[Array, ""]:

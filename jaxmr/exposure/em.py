@@ -49,10 +49,11 @@ def expected_gram(w: Float[Array, " column"], problem: Problem) -> Gram:
     return jnp.block([[data.gram_all, xs[:, None]], [xs, ss]])
 
 
-def liml(gram: Gram, n: Scalar, k: int) -> Canonical:
+def liml(gram: Gram, n: Scalar, k: int, along: Float[Array, " 2"] | None = None) -> Canonical:
     """The M-step: the complete-data maximum, which is LIML.
 
-    It regresses (Y, S) on (G, Z) with the instruments' coefficients cut down to rank one.
+    It regresses (Y, S) on (G, Z) with the instruments' coefficients cut down to rank one; `along` fixes the
+    ratio of their effects on the two.
     """
     p = gram.shape[0] - k - 2
     order = np.r_[k : k + p, :k, k + p, k + p + 1]  # Z before G, so that the factor partials Z out
@@ -62,6 +63,9 @@ def liml(gram: Gram, n: Scalar, k: int) -> Canonical:
     signal = solve_triangular(noise, explained, lower=True)
     angle = 0.5 * jnp.arctan2(2 * signal[0] @ signal[1], signal[0] @ signal[0] - signal[1] @ signal[1])
     leading = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+    if along is not None:
+        leading = solve_triangular(noise, along, lower=True)
+        leading /= jnp.linalg.norm(leading)
     kept = jnp.outer(noise @ leading, leading @ signal)
 
     fitted = jnp.hstack([factor[-2:, :p], kept])

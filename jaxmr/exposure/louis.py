@@ -103,7 +103,7 @@ def _unknown(m_s: Float[np.ndarray, " column"], data: Data) -> _Unknown:
     rows = np.moveaxis(np.asarray(data.censored.values), -2, 0).reshape(size, -1)
     side, weight = np.ravel(data.censored.side), np.ravel(data.censored.weight)
     centre = to_centre @ rows[:-1]
-    z1, z2, z3, z4 = _truncated_moments(side * (rows[-1] - centre[-1]) / sd)
+    z1, z2, z3, z4 = truncated_moments(side * (rows[-1] - centre[-1]) / sd)
     z1, z3 = side * z1, side * z3
 
     # For the unmeasured, z is standard normal, and the sums follow from the Gram matrices.
@@ -119,7 +119,7 @@ def _unknown(m_s: Float[np.ndarray, " column"], data: Data) -> _Unknown:
     )
 
 
-def _truncated_moments(c: Float[np.ndarray, " row"]) -> tuple[Float[np.ndarray, " row"], ...]:
+def truncated_moments(c: Float[np.ndarray, " row"]) -> tuple[Float[np.ndarray, " row"], ...]:
     """The first four moments of a standard normal, given that it is below `c`."""
     mills = np.sqrt(2 / np.pi) / erfcx(-c / np.sqrt(2))
     return -mills, 1 - c * mills, -(2 + c**2) * mills, 3 - (3 * c + c**3) * mills

@@ -34,12 +34,12 @@ class Data(eqx.Module):
 
 def outcome_term(u: Float[Array, " column-1"], data: Data) -> Scalar:
     """log f(Y | G, Z), over everyone."""
-    return _normal_term(u, data.n, data.gram_all)
+    return normal_term(u[-1], data.n, u @ data.gram_all @ u)
 
 
 def exact_term(w: Float[Array, " column"], data: Data) -> Scalar:
     """log f(S | Y, G, Z), over people with an exact exposure."""
-    return _normal_term(w, data.n_exact, data.gram_exact)
+    return normal_term(w[-1], data.n_exact, w @ data.gram_exact @ w)
 
 
 def censored_term(residual: Float[Array, "*tile row"], rows: Censored) -> Scalar:
@@ -47,8 +47,9 @@ def censored_term(residual: Float[Array, "*tile row"], rows: Censored) -> Scalar
     return jnp.sum(rows.weight * log_cdf(rows.side * residual))
 
 
-def _normal_term(v: Float[Array, " size"], n: Scalar, gram: Float[Array, "size size"]) -> Scalar:
-    return n * (jnp.log(v[-1]) - LOG_SQRT_2PI) - 0.5 * v @ gram @ v
+def normal_term(inverse_sd: Scalar, n: Scalar | int, squares: Float[Array, "*person"]) -> Float[Array, "*person"]:
+    """The log density of `n` normal values, from the sum of squares of their standardised residuals."""
+    return n * (jnp.log(inverse_sd) - LOG_SQRT_2PI) - 0.5 * squares
 
 
 def loglik(params: Params, data: Data) -> Scalar:

@@ -59,6 +59,13 @@ def reduced_form(point: Canonical) -> tuple[Float[Array, " regressor"], Float[Ar
     return on_outcome, -(w[:-2] + w[-2] * on_outcome) / w[-1]
 
 
+def instrument_effects(point: Canonical, k: int) -> Float[Array, " 2*k+1"]:
+    """The instruments' effects on the outcome and on the exposure, and then the slope of Y on S given (G, Z)."""
+    (u, w), (on_outcome, on_exposure) = point, reduced_form(point)
+    slope = -w[-2] * w[-1] / (u[-1] ** 2 + w[-2] ** 2)
+    return jnp.concatenate([on_outcome[:k], on_exposure[:k], slope[None]])
+
+
 def to_params(point: Canonical, k: int) -> Params:
     """The paper's parameters at a point where the `k` instruments' parts of u and w are parallel."""
     u, w = point

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxmr.engine.expansion import Expansion, expand, expand_index
+from jaxmr.engine.expansion import Expansion, expand, expand_index, expand_through
 from jaxmr.exposure.model import Censored, Data, censored_term, exact_term, outcome_term
-from jaxmr.exposure.parameters import Canonical, Scalar
+from jaxmr.exposure.parameters import Canonical, Scalar, from_restricted, split
 
 Total = TypeVar("Total")
 
@@ -30,6 +30,9 @@ class Problem(eqx.Module):
     slack: Float[Array, "column column"]
     midpoint: Scalar  # how far below a lower limit EM's first imputation lies
     n_tiles: Int[Array, ""]  # in use; one number for a whole batch
+
+
+BATCHED = Problem(0, 0, 0, None)  # type: ignore[arg-type]  # the axes of a batch, for `vmap`
 
 
 def add_tiles(term: Callable[[Censored], Total], total: Total, problem: Problem) -> Total:
@@ -52,6 +55,16 @@ def expand_exposure(w: Float[Array, " column"], problem: Problem) -> Expansion:
     exact = expand(partial(exact_term, data=problem.data), w)
     total = Expansion(exact.value, exact.gradient, exact.information + problem.slack)
     return add_tiles(lambda rows: expand_index(partial(censored_term, rows=rows), rows.values, w), total, problem)
+
+
+def expand_canonical(point: Float[Array, " canonical"], problem: Problem) -> Expansion:
+    u, w = split(point)
+    return with_outcome(u, expand_exposure(w, problem), problem.data)
+
+
+def expand_restricted(x: Float[Array, " restricted"], problem: Problem, k: int) -> Expansion:
+    outer = partial(expand_canonical, problem=problem)
+    return expand_through(outer, lambda x: jnp.concatenate(from_restricted(x, k)), x)
 
 
 def with_outcome(u: Float[Array, " column-1"], exposure: Expansion, data: Data) -> Expansion:

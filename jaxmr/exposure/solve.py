@@ -11,13 +11,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxmr.engine.em import EM
-from jaxmr.engine.expansion import Expansion, expand_through
-from jaxmr.engine.information import NEAR_MAXIMUM, delta_method, distance_to_maximum, factorize
+from jaxmr.engine.expansion import Expansion
+from jaxmr.engine.information import NEAR_MAXIMUM, delta_method, distance_to_maximum, factorize, influence_directions
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.solution import Solution, Status, choose, first_status
 from jaxmr.exposure import em
-from jaxmr.exposure.parameters import Scalar, from_restricted, reduced_form, split, to_params, to_restricted
-from jaxmr.exposure.problem import Problem, canonical_loglik, expand_exposure, with_outcome
+from jaxmr.exposure.parameters import Scalar, from_restricted, instrument_effects, split, to_params, to_restricted
+from jaxmr.exposure.problem import BATCHED, Problem, canonical_loglik, expand_exposure, expand_restricted, with_outcome
 from jaxmr.exposure.starts import Starts, best_of, find_starts, project
 
 SOLVERS: dict[str, type[Newton] | type[EM]] = {"newton": Newton, "em": EM}
@@ -31,25 +31,37 @@ class Settings(eqx.Module):
     max_iterations: int
 
 
+class Linear(NamedTuple):
+    """A person's score at `point`, along these directions, is their influence on some estimates."""
+
+    point: Float[Array, "*pair canonical"]
+    directions: Float[Array, "*pair out canonical"]
+
+
 class Solved(NamedTuple):
     """A pair's results on the standardised scale. The numbers mean nothing unless `status` is OK."""
 
     values: Float[Array, "*pair reported"]  # every parameter, or gamma and rho alone
     cov: Float[Array, "*pair reported reported"]
-    strength: Float[Array, "*pair"]  # the Wald chi-squared of the instruments' effects on the exposure
+    effects: Float[Array, "*pair effect"]  # `instrument_effects`, in the unrestricted fit
+    effects_cov: Float[Array, "*pair effect effect"]
     loglik: Float[Array, "*pair"]
+    lr: Float[Array, "*pair"]  # the likelihood-ratio statistic of no effect
+    overid: Float[Array, "*pair"]  # and that of the model against the unrestricted one
     status: Int[Array, "*pair"]
     iterations: Int[Array, "*pair"]
+    linear: tuple[Linear, Linear] | None  # for `values` and for `effects`, if asked for
 
 
-@partial(jax.jit, static_argnames=("k", "every_parameter"))
-def solve_batch(problems: Problem, settings: Settings, *, k: int, every_parameter: bool) -> Solved:
+@partial(jax.jit, static_argnames=("k", "every_parameter", "linear"))
+def solve_batch(
+    problems: Problem, settings: Settings, *, k: int, every_parameter: bool = False, linear: bool = False
+) -> Solved:
     """Solve problems with `k` instrument columns, stacked along a first axis of all but `n_tiles`."""
-    axes = Problem(0, 0, 0, None)  # type: ignore[arg-type]
-    return jax.vmap(lambda problem: _solve(problem, settings, k, every_parameter), in_axes=(axes,))(problems)
+    return jax.vmap(lambda problem: _solve(problem, settings, k, every_parameter, linear), (BATCHED,))(problems)
 
 
-def _solve(problem: Problem, settings: Settings, k: int, every_parameter: bool) -> Solved:
+def _solve(problem: Problem, settings: Settings, k: int, every_parameter: bool, linear: bool) -> Solved:
     by_newton = settings.solver == "newton"
     newton = Newton(settings.tolerance, settings.max_iterations) if by_newton else Newton()
     free, at_free = _unrestricted(problem, newton)
@@ -65,16 +77,27 @@ def _solve(problem: Problem, settings: Settings, k: int, every_parameter: bool) 
         params = to_params(point(x), k)
         return ravel_pytree(params)[0] if every_parameter else jnp.stack([params.gamma, params.rho])
 
+    def free_effects(x: Float[Array, " canonical"]) -> Float[Array, " effect"]:
+        return instrument_effects(split(x), k)
+
     values, cov = delta_method(report, found.params, at.information)
-    strength = _strength(free.params, at_free, k)
+    effects, effects_cov = delta_method(free_effects, free.params, at_free.information)
+    overid = jnp.maximum(2 * (free.loglik - found.loglik), 0)
+    lr = jnp.maximum(_no_effect(effects[:k], effects_cov[:k, :k], problem.data.n) - overid, 0)
     status = first_status(
         (free.status != Status.OK, free.status),
         (found.status != Status.OK, found.status),
-        (~jnp.isfinite(values.sum() + cov.sum() + strength), Status.SINGULAR_INFORMATION),
+        (~jnp.isfinite(values.sum() + cov.sum() + effects_cov.sum()), Status.SINGULAR_INFORMATION),
         otherwise=Status.OK,
     )
     iterations = jnp.where(free.status == Status.OK, found.iterations, free.iterations)
-    return Solved(values, cov, strength, found.loglik, status, iterations)
+    solved = Solved(values, cov, effects, effects_cov, found.loglik, lr, overid, status, iterations, None)
+    if not linear:
+        return solved
+    best, carry = jax.linearize(lambda x: jnp.concatenate(point(x)), found.params)
+    of_values = Linear(best, jax.vmap(carry)(influence_directions(report, found.params, at.information)))
+    of_effects = Linear(free.params, influence_directions(free_effects, free.params, at_free.information))
+    return solved._replace(linear=(of_values, of_effects))
 
 
 def _unrestricted(problem: Problem, newton: Newton) -> tuple[Solution, Expansion]:
@@ -94,23 +117,18 @@ def _least_squares(gram: Float[Array, "size size"], n: Scalar) -> Float[Array, "
     return solve_triangular(factorize(gram)[0], last, lower=True, trans="T")
 
 
-def _strength(free: Float[Array, " canonical"], at: Expansion, k: int) -> Scalar:
-    effects, cov = delta_method(lambda x: reduced_form(split(x))[1][:k], free, at.information)
-    return jnp.sum(solve_triangular(factorize(cov)[0], effects, lower=True) ** 2)
+def _no_effect(on_outcome: Float[Array, " k"], cov: Float[Array, "k k"], n: Scalar) -> Scalar:
+    """Twice the likelihood lost from the unrestricted fit at gamma = 0.
 
-
-def _expand_restricted(x: Float[Array, " restricted"], problem: Problem, k: int) -> Expansion:
-    def expand_canonical(x: Float[Array, " canonical"]) -> Expansion:
-        u, w = split(x)
-        return with_outcome(u, expand_exposure(w, problem), problem.data)
-
-    return expand_through(expand_canonical, lambda x: jnp.concatenate(from_restricted(x, k)), x)
+    That only takes G out of the regression of Y, where the likelihood ratio is a function of Wald's statistic.
+    """
+    return n * jnp.log1p(jnp.sum(solve_triangular(factorize(cov)[0], on_outcome, lower=True) ** 2) / n)
 
 
 def _by_newton(problem: Problem, newton: Newton, starts: Starts, k: int) -> tuple[Solution, Expansion]:
     def run(start: Int[Array, ""]) -> Solution:
         x = to_restricted(project(starts, starts.angles[start]), k)
-        found, at = newton.climb(partial(_expand_restricted, problem=problem, k=k), x)
+        found, at = newton.climb(partial(expand_restricted, problem=problem, k=k), x)
         return Solution((found.params, at), found.loglik, found.status, found.iterations)
 
     x = jnp.zeros(starts.free.size - k + 1)
@@ -132,7 +150,7 @@ def _by_em(problem: Problem, settings: Settings, starts: Starts, k: int) -> tupl
     else:
         best = best_of(run, jnp.append(-1.0, starts.misfit), midpoint)
     x = to_restricted(best.params, k)
-    at = _expand_restricted(x, problem, k)
+    at = expand_restricted(x, problem, k)
     status = first_status(
         (best.status != Status.OK, best.status),
         (distance_to_maximum(at) > NEAR_MAXIMUM, Status.NOT_CONVERGED),

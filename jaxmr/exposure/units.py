@@ -1,5 +1,6 @@
 """From the standardised scale, on which pairs are solved, to the user's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,7 @@ class Units:
     jacobian: Matrix
 
     @classmethod
-    def of(cls, instruments: list[Column], design: Design, exposure: Column, outcome: Column) -> "Units":
+    def of(cls, instruments: Sequence[Column], design: Design, exposure: Column, outcome: Column) -> "Units":
         k, p, s, y = len(instruments), len(design.names), exposure.scale, outcome.scale
         alpha, beta, gamma = slice(k, k + p), slice(k + p, k + 2 * p), k + 2 * p
         per_allele = [s / column.scale for column in instruments]

@@ -28,7 +28,7 @@ def run_record(
     command: list[str], settings: dict[str, Any], inputs: list[Path], dataset: Dataset, results: pd.DataFrame
 ) -> dict[str, Any]:
     """`results` is a scan's table, with its attrs."""
-    kept, notes = results.attrs["n_with_covariates"], [*dataset.notes, *results.attrs["notes"]]
+    kept, notes = results.attrs["n_kept"], [*dataset.notes, *results.attrs["notes"]]
     joined = {
         origin.path: {
             "format": origin.format,
@@ -54,7 +54,7 @@ def run_record(
         "inputs": [describe(path) | joined.get(path, {}) for path in dict.fromkeys(inputs)],
         "people": {
             "kept": kept,
-            "left_out": {**dataset._left_out, "missing_covariate": len(dataset.frame) - kept},
+            "left_out": {**dataset._left_out, **results.attrs["left_out"]},
             "missing_outcome": {name: kept - int(n) for name, n in with_outcome.items()},
         },
         "counted_alleles": {name: alleles.counted for name, alleles in dataset.alleles.items()},

@@ -9,8 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmr
-from jaxmr.batch.request import solver_settings
-from jaxmr.exposure.solve import solve_batch
+from jaxmr.exposure.solve import Settings, solve_batch
 from jaxmr.simulate.metabolome import metabolome
 from tests.helpers import assert_same, cohort, fit, scan
 from tests.pipeline import batch_of
@@ -105,8 +104,8 @@ def test_a_scan_compiles_once_for_one_instrument_and_once_for_several():
 @pytest.mark.parametrize("instruments", [["G1"], ["G1", "G2", "G3"]])
 def test_the_kernels_lower_for_cuda_without_a_host_callback(solver, instruments):
     def kernel(problems):
-        settings = solver_settings(solver, None, None)
-        return tuple(solve_batch(problems, settings, k=len(instruments), every_parameter=False))
+        settings = Settings(solver, 1e-8, 100)
+        return tuple(solve_batch(problems, settings, k=len(instruments), linear=True))
 
     leaves, structure = jax.tree.flatten(batch_of(TABLE, instruments, 8))
     exported = jax.export.export(jax.jit(lambda *leaves: kernel(structure.unflatten(leaves))), platforms=["cuda"])(

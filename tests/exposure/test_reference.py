@@ -5,11 +5,15 @@ import pytest
 from tests.helpers import EXPECTED, REFERENCE, fit, scan
 
 
+def model(expected):
+    return {key: expected[key] for key in ("instruments", "covariates", "weights", "cluster") if key in expected}
+
+
 @pytest.mark.parametrize("solver", ["newton", "em"])
 @pytest.mark.parametrize("case", EXPECTED)
 def test_every_parameter_matches_the_reference(case, solver):
     expected, table = EXPECTED[case], pd.read_csv(REFERENCE / f"{case}.csv")
-    result = fit(table, instruments=expected["instruments"], covariates=expected["covariates"], solver=solver)
+    result = fit(table, **model(expected), solver=solver)
     estimates, errors = np.array(list(expected["parameters"].values())).T
     assert result.status == "ok"
     assert list(result.params.index) == list(expected["parameters"])
@@ -22,7 +26,7 @@ def test_every_parameter_matches_the_reference(case, solver):
 @pytest.mark.parametrize("case", EXPECTED)
 def test_a_scan_matches_the_reference(case):
     expected, table = EXPECTED[case], pd.read_csv(REFERENCE / f"{case}.csv")
-    row = scan(table, instruments=expected["instruments"], covariates=expected["covariates"]).iloc[0]
+    row = scan(table, **model(expected)).iloc[0]
     assert row.estimate == pytest.approx(expected["estimate"], abs=1e-6 * expected["se"])
     assert row.se == pytest.approx(expected["se"], rel=1e-6)
     assert row.loglik == pytest.approx(expected["loglik"], abs=1e-6)

@@ -1,0 +1,52 @@
+"""The numbers that every scan reports, on the user's scale."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Shaped
+
+from jaxmr.batch.block import Index
+from jaxmr.batch.fitted import Fitted
+from jaxmr.exposure.anderson_rubin import anderson_rubin_sets
+from jaxmr.exposure.effects import EXPOSURE, OUTCOME, PerPair
+from jaxmr.results.pvalues import chi2_pvalue
+
+Columns = dict[str, Shaped[np.ndarray, " pair"]]
+
+_PIECES = "The Anderson-Rubin set has further gaps, which `Fit.confidence_set` gives."
+
+
+def infer(fitted: Fitted) -> Iterator[tuple[Index, Columns]]:
+    """For pairs that were fitted: positions among them, and those positions' columns."""
+    for which, group in fitted.by_instruments():
+        solved, effects, (y, s), gamma = group.solved, group.effects, group.scales, group.gamma
+        sets = anderson_rubin_sets(effects, 0.95)
+        low, high, shape = sets.enclosed()
+        columns = {
+            "estimate": y / s * solved.values[:, gamma],
+            "se": y / s * np.sqrt(solved.cov[:, gamma, gamma]),
+            "f_stat": effects.statistic(EXPOSURE) / effects.k,
+            "rho": solved.values[:, -1],
+            "loglik": user_loglik(group),
+            "ar_pvalue": chi2_pvalue(effects.statistic(OUTCOME), effects.k),
+            "ar_low": y / s * low,
+            "ar_high": y / s * high,
+            "ar_shape": shape,
+            "lr_pvalue": chi2_pvalue(solved.lr, 1),
+            "overid_pvalue": chi2_pvalue(overidentification(group), effects.k - 1),
+            "remark": np.where(sets.in_pieces, _PIECES, None),  # type: ignore[call-overload]
+        }
+        yield which, columns
+
+
+def overidentification(group: Fitted) -> PerPair:
+    """The likelihood ratio; or under the sandwich, the least Anderson-Rubin statistic."""
+    if group.effects.k == 1:
+        return np.full(len(group.e), np.nan)
+    return group.effects.minimum_distance()[2] if group.block.sampling.robust else np.asarray(group.solved.overid)
+
+
+def user_loglik(fitted: Fitted) -> PerPair:
+    """With the weights as they were given."""
+    (y, s), (n, n_exact) = fitted.scales, fitted.block.totals[fitted.e, fitted.o].T
+    return (fitted.solved.loglik - n * np.log(y) - n_exact * np.log(s)) * fitted.block.sampling.mean_weight

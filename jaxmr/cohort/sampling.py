@@ -1,0 +1,138 @@
+"""Survey weights, clusters and strata."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmr.cohort.notes import Notes
+from jaxmr.cohort.table import Rows, Table
+from jaxmr.engine.sandwich import Clusters
+from jaxmr.errors import DataError, counted, listing
+
+_FEW_CLUSTERS = 50  # less the strata
+_UNEVEN = 0.1  # Kish's effective sample size, as a share of the people
+
+
+class Survey(NamedTuple):
+    """The columns that the user named."""
+
+    weights: str | None = None
+    cluster: str | None = None
+    strata: str | None = None
+    robust: bool = False
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Each column's role."""
+        roles = {"weight column": self.weights, "cluster column": self.cluster, "strata column": self.strata}
+        return {name: role for role, name in roles.items() if name is not None}
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A survey's design, for the people who are kept."""
+
+    survey: Survey
+    weights: Float[np.ndarray, " person"] | None  # with mean 1
+    mean_weight: float  # as they were given
+    clusters: Clusters
+    notes: Notes
+
+    @property
+    def robust(self) -> bool:
+        """Whether standard errors come from the sandwich."""
+        return self.survey.robust or bool(self.survey.columns)
+
+    def check_clusters(self, informative: Bool[np.ndarray, " person"], k: int) -> str:
+        """Raise if these people, who have the outcome and an exact value, are in too few clusters; or warn."""
+        if self.survey.cluster is None:
+            return ""
+        used = np.flatnonzero(np.bincount(np.asarray(self.clusters.of_person)[informative]))
+        strata = 1 if self.clusters.stratum is None else np.unique(np.asarray(self.clusters.stratum)[used]).size
+        if used.size - strata >= max(_FEW_CLUSTERS, 10 * k):
+            return ""
+        within = f" in {counted(strata, 'stratum', 'strata')}" if self.survey.strata else ""
+        few = f"The exact values lie in only {counted(used.size, 'cluster')} of {self.survey.cluster!r}{within}"
+        if used.size - strata <= 2 * k + 1:
+            raise DataError(
+                f"{few}, and the sandwich needs {strata + 2 * k + 2}. Name smaller clusters, such as households, and "
+                "adjust for large ones as a categorical covariate.",
+                "too_few_clusters",
+            )
+        self.notes.warn(
+            f"The exact values lie in few clusters of {self.survey.cluster!r}, so standard errors may be too small."
+        )
+        return f"{few}."
+
+
+def read_weights(table: Table, name: str | None) -> Float[np.ndarray, " row"] | None:
+    if name is None:
+        return None
+    weights = table.numbers(name)
+    if (negative := weights < 0).any():
+        raise DataError(
+            f"{table.where(name, negative)} holds the negative weight {table.show(name, negative)}. Correct it, or "
+            "give the weight 0 to leave the person out."
+        )
+    if not (weights > 0).any():
+        raise DataError(f"{table.where(name)} has no positive weight. Check the column.")
+    return weights
+
+
+def read_sampling(
+    table: Table, survey: Survey, weights: Float[np.ndarray, " row"] | None, people: Rows, notes: Notes
+) -> Sampling:
+    mean = 1.0
+    if weights is not None and survey.weights is not None:
+        _require_all(table, survey.weights, np.isnan(weights) & people, "Give the weight, or 0 to leave the person out")
+        mean = float(np.sum(weights[people] / people.sum()))
+        weights = weights[people] / mean
+        if (share := 1 / np.mean(weights**2)) < _UNEVEN:
+            notes.warn(
+                f"The weights in {survey.weights!r} are so uneven that {len(weights):,} people count as "
+                f"{share * len(weights):,.0f}. Look for a wrong weight, or trim the largest."
+            )
+    sampling = Sampling(survey, weights, mean, _read_clusters(table, survey, people, notes), notes)
+    if sampling.robust:
+        named = "".join(f"; {role} {name!r}" for role, name in zip(survey._fields, survey[:3], strict=False) if name)
+        notes.add(f"Standard errors are from the sandwich{named}. Likelihood-ratio tests do not apply.")
+    return sampling
+
+
+def _require_all(table: Table, name: str, blank: Rows, mend: str) -> None:
+    if blank.any():
+        raise DataError(f"{table.where(name, blank)} is blank. {mend}.")
+
+
+def _read_clusters(table: Table, survey: Survey, people: Rows, notes: Notes) -> Clusters:
+    """People who are left out still count towards their stratum's clusters, as in any subgroup of a survey."""
+    if survey.cluster is None and survey.strata is None:
+        return Clusters()
+    cluster, stratum, levels = np.arange(table.n_rows), np.zeros(table.n_rows, int), [""]
+    if survey.cluster is not None:
+        cluster = table.labels(survey.cluster)[1]
+        _require_all(table, survey.cluster, (cluster < 0) & people, "Give a person with no group a label of their own")
+    if survey.strata is not None:
+        levels, stratum = table.labels(survey.strata)
+        _require_all(table, survey.strata, (stratum < 0) & people, "Give each person's stratum")
+
+    sampled = (cluster >= 0) & np.isin(stratum, stratum[people])
+    keys, position = np.unique((stratum * table.n_rows + cluster)[sampled], return_inverse=True)
+    of_person = position[people[sampled]]
+    if survey.strata is None:
+        return Clusters(of_person, len(keys))
+    if len(keys) > np.unique(cluster[sampled]).size:
+        notes.add(f"A label of {survey.cluster!r} that occurs in several strata is a separate cluster in each.")
+    used, of_cluster, sizes = np.unique(keys // table.n_rows, return_inverse=True, return_counts=True)
+    _refuse_lonely(table, survey, [levels[i] for i in used], sizes)
+    return Clusters(of_person, len(keys), of_cluster, sizes.astype(float))  # type: ignore[arg-type]
+
+
+def _refuse_lonely(table: Table, survey: Survey, levels: list[str], sizes: Int[np.ndarray, " stratum"]) -> None:
+    if (sizes < 2).any():
+        raise DataError(
+            f"{table.where(str(survey.strata))} has only one {'cluster' if survey.cluster else 'person'} in the "
+            f"stratum {listing(np.compress(sizes < 2, levels))}, which shows no variance. Merge it with a like one."
+        )

@@ -1,0 +1,63 @@
+"""What incompleteness costs, and how well the normal model fits."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import special
+
+from jaxmr.engine.information import delta_method
+from jaxmr.exposure import em
+from jaxmr.exposure.louis import truncated_moments
+from jaxmr.exposure.model import Data
+from jaxmr.exposure.parameters import Scalar, from_restricted, split, to_params, to_restricted
+from jaxmr.exposure.problem import BATCHED, Problem, expand_restricted
+
+Values = Float[np.ndarray, " person"]
+
+
+@partial(jax.jit, static_argnames="k")
+def information_lost(points: Float[Array, "pair canonical"], problems: Problem, k: int) -> Float[Array, " pair"]:
+    """The share of the complete data's information on gamma that is missing, as in the formula of Louis (1982)."""
+
+    def lost(point: Float[Array, " canonical"], problem: Problem) -> Scalar:
+        x, data = to_restricted(split(point), k), problem.data
+
+        def variance(problem: Problem) -> Scalar:
+            information = expand_restricted(x, problem, k).information
+            return delta_method(lambda x: to_params(from_restricted(x, k), k).gamma[None], x, information)[1][0, 0]
+
+        expected = Data(data.n, data.n, data.gram_all, em.expected_gram(split(point).w, problem), data.censored)
+        complete = Problem(expected, jnp.zeros_like(problem.slack), problem.midpoint, jnp.int32(0))
+        return jnp.maximum(1 - variance(complete) / variance(problem), 0)
+
+    return jax.vmap(lost, (0, BATCHED))(points, problems)
+
+
+def partial_f(
+    instruments: Float[np.ndarray, "k person"], covariates: Float[np.ndarray, "covariate person"], exposure: Values
+) -> float:
+    """The classical F of the instruments, given the covariates."""
+    columns = np.vstack([instruments, exposure])
+    coefficients, _, rank, _ = np.linalg.lstsq(covariates @ covariates.T, covariates @ columns.T, rcond=1e-10)
+    left = columns - coefficients.T @ covariates
+    factor, k = np.linalg.cholesky(left @ left.T), len(instruments)
+    return float(factor[-1, :k] @ factor[-1, :k] / k / (factor[-1, -1] ** 2 / (len(exposure) - rank - k)))
+
+
+def residual_shape(residuals: Values, side: Values, weight: Values) -> tuple[float, float]:
+    """Skewness and excess kurtosis. A censored residual adds its moments given that it lies beyond its limit."""
+    censored = side != 0
+    third, fourth = residuals**3, residuals**4
+    moments = truncated_moments(side[censored] * residuals[censored])
+    third[censored], fourth[censored] = side[censored] * moments[2], moments[3]
+    return float(np.average(third, weights=weight)), float(np.average(fourth, weights=weight) - 3)
+
+
+def quantile_residuals(residuals: Values, side: Values, seed: int) -> Values:
+    """Those of Dunn and Smyth (1996): a censored one is drawn from the normal tail beyond its limit."""
+    rng = np.random.default_rng(seed).spawn(1)[0]  # or data simulated from the same seed would share its draws
+    uniform = np.log1p(-rng.random(len(side)))
+    return np.where(side == 0, residuals, side * special.ndtri_exp(uniform + special.log_ndtr(side * residuals)))

@@ -1,0 +1,60 @@
+"""The likelihood person by person: influences, the sandwich and residuals."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
+from jaxmr.engine.normal import log_cdf
+from jaxmr.engine.sandwich import Clusters, influence, sandwich
+from jaxmr.exposure.model import normal_term
+from jaxmr.exposure.parameters import split
+from jaxmr.exposure.solve import Linear
+
+PerPerson = Float[Array, " person"]
+
+
+class People(eqx.Module):
+    """One pair's columns, on the standardised scale. They are finite even where they are missing."""
+
+    instruments: Float[Array, "instrument person"]
+    covariates: Float[Array, "covariate person"]
+    outcome: PerPerson
+    exposure: PerPerson  # the limit, where censored
+    codes: Int[Array, " person"]
+    weight: PerPerson  # zero without the outcome
+
+    def index(self, coefficients: Float[Array, " regressor"]) -> PerPerson:
+        """Their products with (G, Z)."""
+        k = len(self.instruments)
+        return coefficients[:k] @ self.instruments + coefficients[k:] @ self.covariates
+
+    @property
+    def side(self) -> PerPerson:
+        return 1.0 * (self.codes == BELOW) - 1.0 * (self.codes == ABOVE)
+
+
+def residuals(point: Float[Array, " canonical"], people: People) -> tuple[PerPerson, PerPerson]:
+    """The standardised residuals of Y, and of S or its limit given Y."""
+    u, w = split(point)
+    of_outcome = people.index(u[:-1]) + u[-1] * people.outcome
+    return of_outcome, people.index(w[:-2]) + w[-2] * people.outcome + w[-1] * people.exposure
+
+
+def logliks(point: Float[Array, " canonical"], people: People) -> PerPerson:
+    """The terms of the likelihood, each with one person for its Gram matrix."""
+    (u, w), (of_outcome, of_exposure) = split(point), residuals(point, people)
+    exact, censored = normal_term(w[-1], 1, of_exposure**2), log_cdf(people.side * of_exposure)
+    exposure = jnp.where(people.codes == EXACT, exact, people.side**2 * censored)
+    return people.weight * (normal_term(u[-1], 1, of_outcome**2) + exposure)
+
+
+@jax.jit
+def influences(linear: Linear, people: People) -> Float[Array, "out person"]:
+    return influence(lambda point: logliks(point, people), *linear)
+
+
+@jax.jit
+def sandwiches(linears: tuple[Linear, ...], people: People, clusters: Clusters) -> list[Float[Array, "out out"]]:
+    return [sandwich(influences(linear, people), clusters) for linear in linears]

@@ -1,0 +1,177 @@
+"""The result of one pair."""
+
+from dataclasses import dataclass, field
+from html import escape
+from numbers import Real
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from jaxmr.errors import DataError
+from jaxmr.results.pvalues import chi2_neglog10p, chi2_pvalue, format_pvalue
+from jaxmr.results.sets import ConfidenceSet
+
+
+class Details(Protocol):
+    """What a model works out about a fit when it is asked. Effects are in the user's units."""
+
+    @property
+    def robust(self) -> bool: ...
+    def information(self, method: str) -> Float[np.ndarray, "param param"] | None: ...
+    def ar_statistic(self, value: float) -> float: ...
+    def lr_statistic(self, value: float) -> float: ...
+    def ar_set(self, level: float) -> list[tuple[float, float]]: ...
+    def profile_set(self, level: float) -> list[tuple[float, float]]: ...
+    def diagnostics(self) -> dict[str, float]: ...
+    def per_instrument(self) -> pd.DataFrame: ...
+    def per_person(self, seed: int) -> pd.DataFrame: ...
+
+
+class _Text(str):
+    """A string that a notebook or a prompt shows as it prints."""
+
+    __repr__ = str.__str__
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """One exposure's causal effect on one outcome. Unless `status` is "ok", the numbers are NaN."""
+
+    exposure: str
+    outcome: str
+    instruments: tuple[str, ...]
+    estimate: float
+    se: float
+    ci_low: float  # of the 95% Wald interval
+    ci_high: float
+    pvalue: float
+    neglog10p: float
+    f_stat: float  # the instruments' strength, from the likelihood
+    weak: bool
+    ar_pvalue: float  # of the Anderson-Rubin test, which survives a weak instrument
+    ar_low: float  # of its 95% set
+    ar_high: float
+    ar_shape: str | None
+    lr_pvalue: float  # of the likelihood-ratio test; NaN under the sandwich
+    overid_pvalue: float  # of the test that the instruments agree; NaN with one
+    rho: float  # the correlation of the two errors, which measures confounding
+    loglik: float
+    iterations: int
+    status: str
+    message: str  # why the fit failed, or what it set aside
+    notes: tuple[str, ...]  # what was done to the table, such as who was left out
+    n: int
+    n_exact: int
+    n_below: int
+    n_above: int
+    n_unmeasured: int
+    params: pd.DataFrame  # a row for each parameter, with the columns of `wald`
+    cov: pd.DataFrame
+    _details: Details | None = field(default=None)
+
+    def test(self, value: float = 0.0) -> pd.DataFrame:
+        """Test that the effect is `value`. The rows are "wald", "ar" and, unless the sandwich is in use, "lr"."""
+        if not isinstance(value, Real) or np.isnan(float(value)):
+            raise DataError(f"The effect to test must be a number, but it is {value!r}.")
+        details, value = self._require_details(), float(value)
+        with np.errstate(over="ignore"):
+            tests = {"wald": (np.square((self.estimate - value) / self.se), 1)}
+        tests["ar"] = details.ar_statistic(value), len(self.instruments)
+        if not details.robust:
+            tests["lr"] = details.lr_statistic(value), 1
+        rows = {name: (x, df, chi2_pvalue(x, df), chi2_neglog10p(x, df)) for name, (x, df) in tests.items()}
+        return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue", "neglog10p"])
+
+    def confidence_set(self, method: str = "ar", level: float = 0.95) -> ConfidenceSet:
+        """The "wald" interval, or the set from the "profile" likelihood or the Anderson-Rubin ("ar") test."""
+        if method not in ("wald", "profile", "ar"):
+            raise DataError(f"The method must be 'wald', 'profile' or 'ar', but it is {method!r}.")
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise DataError(f"The level must be between 0 and 1, such as 0.95, but it is {level!r}.")
+        details, reach = self._require_details(), -float(special.ndtri((1 - level) / 2)) * self.se
+        if method == "wald":
+            return ConfidenceSet(method, level, [(self.estimate - reach, self.estimate + reach)])
+        if method == "profile" and details.robust:
+            raise DataError("With the sandwich, the profile likelihood gives no valid set. Use 'ar' or 'wald'.")
+        return ConfidenceSet(method, level, details.ar_set(level) if method == "ar" else details.profile_set(level))
+
+    def diagnostics(self) -> pd.Series:
+        """Checks on the instruments and the model; with three instruments, the weighted median and MR-Egger too."""
+        found = self._require_details().diagnostics()
+        beside = {"f_complete_case": "f_stat", "overid_stat": "overid_pvalue"}
+        names = [name for key in found for name in (beside.get(key), key) if name]
+        return pd.Series({name: found[name] if name in found else getattr(self, name) for name in names})
+
+    def per_instrument(self) -> pd.DataFrame:
+        """Each instrument's effects, under TwoSampleMR's names, with the estimates from it alone and without it."""
+        return self._require_details().per_instrument()
+
+    def per_person(self, seed: int = 0) -> pd.DataFrame:
+        """Each person's influence on the estimate, and residuals. A censored residual is drawn, with this seed."""
+        return self._require_details().per_person(seed)
+
+    def information(self, method: str = "autodiff") -> pd.DataFrame:
+        """The observed information in the order of `params`, by "autodiff", "louis" or "finite_difference"."""
+        if self._details is None or (matrix := self._details.information(method)) is None:
+            raise ValueError(f"Some parameters have no estimate, so there is no information matrix. {self.message}")
+        return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
+
+    def summary(self) -> str:
+        """The result and every parameter, as text."""
+        return _Text(f"{self!r}\n\n{self._table().to_string()}")
+
+    def __repr__(self) -> str:
+        return "\n".join([self._title(), *(f"  {label:<13}{text}" for label, text in self._facts())])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        facts = "".join(f"<tr><th {left}>{a}</th><td {left}>{escape(b)}</td></tr>" for a, b in self._facts())
+        table = f"<details><summary>All parameters</summary>{self._table().to_html(escape=True)}</details>"
+        # The classes keep a notebook from reading dollar signs in a name as mathematics.
+        title = f"<strong>{escape(self._title())}</strong>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{facts}</table>{table}</div>'
+
+    def _require_details(self) -> Details:
+        if self._details is None:
+            raise DataError(f"The fit failed ({self.status}). {self.message}", self.status)
+        return self._details
+
+    def _title(self) -> str:
+        return f"Effect of {self.exposure} on {self.outcome}"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        weak = " (weak: report the AR set and p-value)" if self.weak else ""
+        people = (
+            f"{self.n:,}: {self.n_exact:,} exact, {self.n_below:,} below the limit, {self.n_above:,} above, "
+            f"{self.n_unmeasured:,} unmeasured"
+        )
+        results = [
+            ("estimate", f"{self.estimate:.6g} (standard error {self.se:.6g})"),
+            ("95% interval", f"{self.ci_low:.6g} to {self.ci_high:.6g}"),
+            ("p-value", format_pvalue(self.neglog10p)),
+            *(self._robust_facts() if self._details else []),
+            ("instruments", f"{', '.join(self.instruments)}; F = {self.f_stat:.1f}{weak}"),
+            ("loglik", f"{self.loglik:.4f}"),
+        ]
+        return [
+            *(results if self.status == "ok" else []),
+            ("people", people),
+            ("status", f"{self.status} (iterations: {self.iterations})"),
+            *(("note", note) for note in (self.message, *self.notes) if note),
+        ]
+
+    def _robust_facts(self) -> list[tuple[str, str]]:
+        details, k = self._require_details(), len(self.instruments)
+        pvalue, found = format_pvalue(chi2_neglog10p(details.ar_statistic(0), k)), self.confidence_set("ar")
+        conflict = "" if found.intervals else " (the instruments disagree)"
+        facts = [("95% AR set", f"{found}{conflict}"), ("AR p-value", pvalue)]
+        for label, value in [("LR p-value", self.lr_pvalue), ("overid p", self.overid_pvalue)]:
+            facts += [(label, f"{value:.3g}" if value > 1e-300 else "below 1e-300")] * (not np.isnan(value))
+        return facts
+
+    def _table(self) -> pd.DataFrame:
+        table = self.params[["estimate", "se", "ci_low", "ci_high"]].map("{:.6g}".format)
+        return table.assign(pvalue=self.params["neglog10p"].map(format_pvalue)).replace("nan", "")

@@ -1,0 +1,57 @@
+"""P-values, computed so that a tiny one is not lost."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from scipy import special
+
+Values = Float[np.ndarray, " row"]
+_Z95 = float(special.ndtri(0.975))
+
+
+def wald(estimate: Values, se: Values) -> dict[str, Values]:
+    """The 95% interval and the two-sided test of zero. `neglog10p` stays exact where `pvalue` underflows."""
+    tail = -np.abs(estimate / se)
+    return {
+        "estimate": estimate,
+        "se": se,
+        "ci_low": estimate - _Z95 * se,
+        "ci_high": estimate + _Z95 * se,
+        "pvalue": 2 * special.ndtr(tail),
+        "neglog10p": np.abs(special.log_ndtr(tail) + np.log(2)) / np.log(10),
+    }
+
+
+def chi2_pvalue(statistic: Float[ArrayLike, " row"], df: int) -> Values:
+    return special.erfc(np.sqrt(statistic / 2)) if df == 1 else special.chdtrc(df, statistic)
+
+
+def chi2_neglog10p(statistic: float, df: int) -> float:
+    """Where the tail underflows, it comes from the series in 1 / statistic of the incomplete gamma function."""
+    a, x = df / 2, statistic / 2
+    if not (pvalue := special.gammaincc(a, x)) < 1e-300:
+        return float(np.abs(np.log10(pvalue)))
+    if np.isinf(x):
+        return np.inf
+    series = np.cumprod((a - np.arange(1, 100)) / x).sum()
+    return float(x - (a - 1) * np.log(x) + special.gammaln(a) - np.log1p(series)) / np.log(10)
+
+
+def t_pvalue(statistic: Values, df: float) -> Values:
+    return 2 * special.stdtr(df, -np.abs(statistic))
+
+
+def qvalues(pvalues: Values) -> Values:
+    """Benjamini and Hochberg's (1995) adjustment, over the p-values that are not NaN."""
+    tested = np.count_nonzero(~np.isnan(pvalues))
+    order = np.argsort(pvalues)[:tested]
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.minimum.accumulate((pvalues[order] * tested / np.arange(1, tested + 1))[::-1])[::-1]
+    return adjusted
+
+
+def format_pvalue(neglog10p: float) -> str:
+    """A p-value to three digits, however small."""
+    if not neglog10p > 300:
+        return f"{10**-neglog10p:.3g}"
+    mantissa, carry = f"{10 ** (-neglog10p % 1):.2e}".split("e")
+    return f"{mantissa}e{int(-neglog10p // 1) + int(carry)}"

@@ -1,0 +1,21 @@
+"""Confidence sets, which need not be intervals."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    """The effects that a test does not reject. `value in the_set` works."""
+
+    method: str
+    level: float
+    intervals: list[tuple[float, float]]  # in order; an end may be infinite, and there may be none
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def __str__(self) -> str:
+        if self.intervals == [(-math.inf, math.inf)]:
+            return "the whole line"
+        return " or ".join(f"{low:.6g} to {high:.6g}" for low, high in self.intervals) or "empty"
