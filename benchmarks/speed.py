@@ -13,6 +13,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 if hasattr(os, "sched_setaffinity"):  # before NumPy and JAX count the cores; child processes inherit it
@@ -23,6 +26,7 @@ else:
 import baselines
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxmr
 from jaxmr.cli.demo import write_study
@@ -35,6 +39,11 @@ def run_command(arguments: list[str], cache: Path) -> float:
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     subprocess.run([sys.executable, "-m", "jaxmr", *arguments], env=environment, check=True, capture_output=True)
     return time.perf_counter() - start
+
+
+def warm(call: Callable[[], pd.DataFrame], repeats: int) -> float:
+    call()
+    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
 
 
 def main() -> None:
@@ -51,17 +60,16 @@ def main() -> None:
         cached = statistics.median(run_command(command, Path(name, "cache0")) for _ in range(args.repeats))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
-    times = []
-    for _ in range(args.repeats + 1):
-        start = time.perf_counter()
-        results = jaxmr.scan(
-            study.table,
-            outcomes=study.effects.columns,
-            instruments=study.instruments,
-            covariates=study.covariates,
-            assay=jaxmr.Assay(lower=study.lower),
-        )
-        times.append(time.perf_counter() - start)
+    model = {"instruments": study.instruments, "covariates": study.covariates, "assay": jaxmr.Assay(lower=study.lower)}
+    scan, rng = partial(jaxmr.scan, outcomes=study.effects.columns, **model), np.random.default_rng(1)
+    survey = study.table.assign(weight=rng.gamma(4, size=9000), household=rng.integers(0, 4000, 9000))
+    results = scan(study.table)
+    variants = {
+        "second jaxmr.scan call": partial(scan, study.table),
+        "  weighted and clustered": partial(scan, survey, weights="weight", cluster="household"),
+        "  with diagnostics": partial(scan, study.table, diagnostics=True),
+    }
+    times = [(label, warm(call, args.repeats)) for label, call in variants.items()]
 
     sample = results.sample(args.sample, random_state=0)
     pairs = [baselines.pair(study, row.exposure, row.outcome) for row in sample.itertuples()]
@@ -74,7 +82,7 @@ def main() -> None:
     print(f"Baseline: {baseline}, {1e3 * seconds:.1f} ms a pair on {args.sample} pairs")
     print(f"Its estimates differ from jaxmr's by at most {gap.max():.1e} standard errors\n")
     for label, total in [
-        ("second jaxmr.scan call", statistics.median(times[1:])),
+        *times,
         ("command, empty compile cache", cold),
         ("command, warm compile cache", cached),
     ]:

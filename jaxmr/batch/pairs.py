@@ -1,5 +1,6 @@
 """Which pairs a scan runs, and with which instruments."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ from jaxmr.errors import DataError, listing
 
 Variants = tuple[Variant, ...]
 
-_HEADINGS = ("exposure", "instrument", "outcome", "effect_allele", "weight")
+_FILE = re.compile(r"^[^:]+\.[a-zA-Z]\w*:")
+_HEADINGS = ("exposure", "instrument", "outcome", "effect_allele", "other_allele", "weight")
 
 
 class Instrumented(NamedTuple):
@@ -93,6 +95,8 @@ def _is_table(instruments: Any) -> bool:
 def _read_table(table: Table, notes: list[str]) -> tuple[dict[tuple[str, ...], Variants], bool]:
     """The variants listed for each exposure, or for each pair if there is an outcome column, and whether there is."""
     spelt = {folded(name).replace(" ", "_"): name for name in table.names}
+    if "effect_weight" in spelt:  # as in the PGS Catalog
+        spelt.setdefault("weight", spelt["effect_weight"])
     headings = {key: spelt.get(key, key) for key in _HEADINGS if key in spelt or key in _HEADINGS[:2]}
     table.require(headings.values(), "heading")
     if "weight" not in headings and (like := [spelt[key] for key in ("weights", "beta", "effect") if key in spelt]):
@@ -106,7 +110,11 @@ def _read_table(table: Table, notes: list[str]) -> tuple[dict[tuple[str, ...], V
     rows: dict[tuple[str, ...], list[int]] = {}
     for i, key in enumerate(zip(*(texts[name] for name in ("exposure", "outcome") if name in texts), strict=True)):
         rows.setdefault(key, []).append(i)
-    alleles = [text.upper() or None for text in texts.get("effect_allele", [""] * table.n_rows)]
+    effect, other = ([text.upper() or None for text in texts.get(key, [""] * table.n_rows)] for key in _HEADINGS[3:5])
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(texts["exposure"]):
+        if (twin := spellings.setdefault(folded(name), name)) != name:
+            notes.append(f"{WARNING}{table.where(headings['exposure'])} has {twin!r} and {name!r}, as two exposures.")
     found = {}
     for key, own in rows.items():
         names = name_list((texts["instrument"][i] for i in own), f"{' and '.join(key)} instrument")
@@ -114,7 +122,7 @@ def _read_table(table: Table, notes: list[str]) -> tuple[dict[tuple[str, ...], V
             where = table.where(headings["weight"], np.isin(range(table.n_rows), np.compress(unweighted, own)))
             raise DataError(f"{where} is blank. Give weights to all the variants of {key[0]!r}, or to none.")
         found[key] = tuple(
-            Variant(name, alleles[i], None if unweighted[0] else float(weights[i]), required=False)
+            Variant(name, effect[i], None if unweighted[0] else float(weights[i]), other[i], required=False)
             for name, i in zip(names, own, strict=True)
         )
     return found, "outcome" in texts
@@ -125,10 +133,10 @@ def _texts(table: Table, name: str) -> list[str]:
 
 
 def _respell(listed: dict[tuple[str, ...], Variants], *asked: list[str]) -> dict[tuple[str, ...], Variants]:
-    """The table's names as they were asked for, where the two differ only in letter case."""
+    """The table's names as they were asked for, where the two differ only in letter case, or by a FILE: before it."""
     spellings = []
     for names, in_table in zip(asked, map(set, zip(*listed, strict=True)), strict=False):
-        unmatched = {folded(name): name for name in names if name not in in_table}
+        unmatched = {folded(_FILE.sub("", name)): name for name in names if name not in in_table}
         spellings.append({name: unmatched.pop(folded(name), name) for name in sorted(in_table - set(names))})
     return {tuple(s.get(name, name) for s, name in zip(spellings, key, strict=True)): v for key, v in listed.items()}
 

@@ -123,7 +123,7 @@ class Inputs:
         """As text, so that no name is taken for a number, nor the allele T for true."""
         catalog = Catalog([self._args.instrument_table], Options(encoding=self._options.encoding))
         names = catalog.sources[0].names
-        labels = [name for name in names if name.lower() != "weight"]
+        labels = [name for name in names if not name.lower().endswith("weight")]
         return Table.of(assemble(catalog, dict.fromkeys(names, "heading"), [], labels=labels))
 
 

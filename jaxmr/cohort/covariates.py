@@ -127,6 +127,7 @@ def _by_formula(
 def _read(table: Table, name: str, declared: bool, suspects: Suspects) -> Factor | Values:
     series = table.series(name)
     if declared or isinstance(series.dtype, pd.CategoricalDtype):
+        suspects.check_spikes(name, table.read(name).values)
         return Factor(*table.labels(name))
     if series.dtype.kind in "Mm" or pd.api.types.infer_dtype(series) in ("date", "datetime", "time"):
         raise DataError(f"{table.where(name)} holds dates or times. Turn it into a number, or declare it categorical.")

@@ -44,6 +44,8 @@ class Detector:
                 self._notes.warn(f"NAMES: values are ignored for people who, by {assayed!r}, were not assayed.", name)
         if people is not None:
             codes = np.where(people, codes, np.int8(UNMEASURED))
+        if self._table.from_vendor(name):
+            codes = np.where(np.isnan(values) & (codes == EXACT), np.int8(UNMEASURED), codes)
         if censoring is not None:
             codes = self._apply_codes(name, censoring, values, codes)
         if codes.any():

@@ -66,5 +66,6 @@ class Formula:
         except Exception as error:  # the user's code can raise anything
             reason = str(error).strip().partition("\n")[0]
             raise DataError(
-                f"The formula {self._text!r} cannot be used: {reason} Put an unusual name in `backticks`."
+                f"The formula {self._text!r} cannot be used: {reason} Write a power as I(age**2), a factor as "
+                "C(centre) or C(centre, Treatment('2')), and an unusual name in `backticks`."
             ) from None

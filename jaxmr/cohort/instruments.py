@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmr.cohort.alleles import Alleles
+from jaxmr.cohort.cells import parse_column
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
@@ -23,6 +24,7 @@ class Variant(NamedTuple):
     name: str
     effect_allele: str | None = None
     weight: float | None = None
+    other_allele: str | None = None
     required: bool = True  # a variant of an instrument table is not: if the genotypes lack it, it is dropped
 
 
@@ -47,6 +49,7 @@ class Genotyper:
     def read(self, variants: Sequence[Variant]) -> tuple[dict[str, Genotypes], str]:
         """An exposure's instruments by name, and what to say of those dropped. Weights make them one score."""
         found, lost = {}, {}
+        self._refuse_repeats(variants)
         for variant in variants:
             try:
                 found[variant] = self._dosages(variant)
@@ -71,6 +74,13 @@ class Genotyper:
                 f"{listing(worst, 3)}; {worst[0]!r} lacks {calls[worst[0]] / self._table.n_rows:.1%}."
             )
 
+    def _refuse_repeats(self, variants: Sequence[Variant]) -> None:
+        names: dict[str, str] = {}
+        for variant in variants:
+            located = self._table.variant(variant.name)
+            if located and (twin := names.setdefault(located[0], variant.name)) != variant.name:
+                raise DataError(f"{twin!r} and {variant.name!r} are the same variant. List it once.", "collinear")
+
     def _dosages(self, variant: Variant) -> Genotypes:
         """A missing call takes the variant's mean over the whole table."""
         if not (located := self._table.variant(variant.name)):
@@ -83,12 +93,17 @@ class Genotyper:
             if variant.weight is not None:
                 raise Unusable("every call is missing")
             raise DataError(f"{self._table.where(column)} has no genotypes. Drop it.", "constant_instrument")
+        if not (are_dosages := bool(np.nanmin(values) >= 0 and np.nanmax(values) <= 2)):
+            self._suspects.check_genotypes(column, values[~missing], alleles is not None)
         if missing.any():
             self._missing_calls[column] = int(missing.sum())
+            if np.isin(parse_column(self._table.series(column)).values[missing], (0, 1, 2)).any():
+                self._notes.warn("NAMES: a missing-value code is also a genotype, and those calls are lost.", column)
             values = np.where(missing, values[~missing].mean(), values)
         if variant.effect_allele is not None:
-            alleles = Alleles(variant.effect_allele, (alleles and (alleles.counted if flip else alleles.other)) or None)
-        return Genotypes(2 - values if flip else values, alleles, bool(values.min() >= 0 and values.max() <= 2))
+            other = alleles and (alleles.counted if flip else alleles.other)
+            alleles = Alleles(variant.effect_allele, other or variant.other_allele)
+        return Genotypes(2 - values if flip else values, alleles, are_dosages)
 
     def _must_flip(self, variant: Variant, alleles: Alleles | None) -> bool:
         name, effect = variant.name, variant.effect_allele
@@ -99,15 +114,18 @@ class Genotyper:
         if alleles is None:
             self._notes.warn("NAMES: nothing says which allele is counted; it is taken to be the effect allele.", name)
             return False
+        known = {allele.upper() for allele in alleles if allele}
+        if variant.other_allele and not known <= {effect, variant.other_allele}:
+            raise Unusable("the alleles do not match the file's (are they on the other strand?)")
         if effect == alleles.counted.upper():
             return False
-        if alleles.other is None:
+        if alleles.other is None and not variant.other_allele:
             self._notes.warn(
                 "NAMES: the effect allele is not the counted one, and is taken to be the other, which the file does "
                 "not name. To have it checked, export with PLINK's include-alt.",
                 name,
             )
-        elif effect != alleles.other.upper():
+        elif alleles.other and effect != alleles.other.upper():
             raise Unusable("the effect allele does not match either allele (is it on the other strand?)")
         self._notes.add("The dosages of NAMES were flipped, to count the effect allele.", name)
         return True

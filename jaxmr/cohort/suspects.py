@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmr.cohort.codes import BELOW, EXACT, UNMEASURED
 from jaxmr.cohort.notes import Notes
 
-_SENTINELS = (-9, -99, -999, -9999)
+SENTINELS = (-9, -99, -999, -9999)
 _FEW, _SHARE = 3, 0.01  # a pattern needs this many cells, and this share of the assayed
 _SETTLE = "If they are non-detects, say so with nondetect={0!r} (--nondetect {0}); if not, with nondetect='none'."
 
@@ -18,9 +18,9 @@ class Suspects:
         self._measured: dict[str, int] = {}  # for exposures whose blanks only the other exposures can judge
 
     def check_spikes(self, name: str, values: Float[np.ndarray, " row"]) -> None:
-        if not np.fmin.reduce(values, initial=0) <= max(_SENTINELS):
+        if not np.fmin.reduce(values, initial=0) <= max(SENTINELS):
             return
-        for code in _SENTINELS:
+        for code in SENTINELS:
             count = np.count_nonzero(values == code)
             if count > 2 * np.count_nonzero((np.abs(values - code) <= 1) & (values != code)):
                 self._notes.warn(
@@ -28,6 +28,17 @@ class Suspects:
                     f"with missing_codes=[{code}] (--missing-codes {code}).",
                     name,
                 )
+
+    def check_genotypes(self, name: str, values: Float[np.ndarray, " row"], counts_allele: bool) -> None:
+        """For an instrument with values outside 0 to 2."""
+        stray = np.unique(values[(values < 0) | (values > 2)])
+        coded = np.isin(stray, (-1, 9, 99)).all() and np.isin(values, (0, 1, 2, *stray)).all() and 2 in values
+        if (counts_allele or coded) and not np.isin(stray, SENTINELS).all():
+            self._notes.warn(
+                f"NAMES: {stray[0]:g} is read as a dosage. If it means a missing call, declare it with "
+                f"missing_codes=[{stray[0]:g}] (--missing-codes {stray[0]:g}).",
+                name,
+            )
 
     def check_nondetects(
         self,
@@ -46,9 +57,9 @@ class Suspects:
                 self._check_blanks(name, int(np.count_nonzero(blank)), int(np.count_nonzero(measured)))
         if not exact.size:
             return
-        if _is_spike(exact, 0.0):
+        if _is_spike(exact, 0.0, _SHARE):
             self._notes.warn(f"NAMES: many values are zero. {_SETTLE.format('zero')}", name)
-        elif exact.min() not in _SENTINELS and _is_spike(exact, exact.min()):
+        elif exact.min() not in SENTINELS and _is_spike(exact, exact.min(), 0):  # it may be one plate's
             self._notes.warn(f"NAMES: many values tie at the minimum. {_SETTLE.format('minimum')}", name)
 
     def finish(self) -> None:
@@ -63,10 +74,10 @@ class Suspects:
             self._notes.warn(f"{sentence} {_SETTLE.format('blank')}", name)
 
 
-def _is_spike(exact: Float[np.ndarray, " row"], value: float) -> bool:
+def _is_spike(exact: Float[np.ndarray, " row"], value: float, share: float) -> bool:
     """Whether `value` is common, and clearly more so than the values next to it, as mere rounding would not be."""
     count = int(np.count_nonzero(exact == value))
-    if count < max(_FEW, _SHARE * exact.size):
+    if count < max(_FEW, share * exact.size):
         return False
     neighbours = np.max(exact[exact < value], initial=-np.inf), np.min(exact[exact > value], initial=np.inf)
     beside = max(int(np.count_nonzero(exact == neighbour)) for neighbour in neighbours)

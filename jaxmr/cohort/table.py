@@ -67,7 +67,7 @@ class Table:
         """A column's cells. One that holds a missing-value code is NaN, and marked UNMEASURED."""
         series = self.series(name)
         values, marks = cells.parse_column(series)
-        if not (self._missing or self._missing_words):
+        if not (self._missing or self._missing_words) or self.from_genotype_file(name):
             return cells.Cells(values, marks)
         coded = np.isin(values, [cell.value for cell in self._missing]) & (marks == 0)
         if self._missing_words and marks.any():
@@ -107,7 +107,10 @@ class Table:
         """As `cells.labels`."""
         series = self.series(name)
         coded = self._missing or self._missing_words
-        return cells.labels(series.mask(self.read(name).marks == UNMEASURED) if coded else series)
+        levels, codes = cells.labels(series.mask(self.read(name).marks == UNMEASURED) if coded else series)
+        if twins := sorted({level[:-2] for level in levels if level.endswith(".0")}.intersection(levels)):
+            raise DataError(f"{self.where(name)} has both {twins[0]!r} and '{twins[0]}.0'. Spell them alike.")
+        return levels, codes
 
     def variant(self, name: str) -> tuple[str, Alleles | None] | None:
         """The column that holds a variant's dosages, and its alleles if they are known."""
@@ -118,6 +121,14 @@ class Table:
     def why_absent(self, variant: str) -> str | None:
         """Why genotype files gave no dosages for a variant, or None if there were no such files."""
         return None
+
+    def from_genotype_file(self, name: str) -> bool:
+        """Such a format has its own mark for a missing call, so the user's codes do not apply."""
+        return False
+
+    def from_vendor(self, name: str) -> bool:
+        """Its reader has marked the non-detects, so a blank that is left is a failed measurement."""
+        return False
 
     def listed(self, name: str) -> Rows | None:
         """The people who are in this column's own file, if it was joined to others."""

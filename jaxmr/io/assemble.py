@@ -69,6 +69,13 @@ def assemble(
         reasons = {name: reason for source in binary.values() for name, reason in source.unusable.items()}
         absent = {name: reasons.get(name, "they are not found in the genotypes") for name in sought if name not in home}
     notes = [note for source in sources for note in source.notes.sentences()] + notes
+    notes += [
+        f"{WARNING}{name!r} is read from {sources[home[name].source].path}, though {sources[twin.source].path} has "
+        f"{twin.column!r}. If you mean that, write '{sources[twin.source].path.name}:{twin.column}'."
+        for name in columns
+        for twin in catalog.namesakes(name)
+        if twin.source not in {place.source for place in places[name]}
+    ]
     dedicated = {i for i in others if len(others) > 1}
     homes = {name: place.source for name, place in home.items()}
     return Dataset(frame, notes, alleles, [part.origin for part in parts], homes, dedicated, absent, left_out)
@@ -128,7 +135,7 @@ def _choose(name: str, places: list[Place], parts: list[_Part]) -> Place:
             first, second = (parts[p.source].origin.path for p in (fullest, place))
             raise DataError(
                 f"{name!r} is in both {first} and {second}, and they differ for {listing(text.index[differs], 3)}. "
-                "Rename or remove it in one."
+                f"Say which is meant, as in '{first.name}:{name}'."
             )
     return fullest
 
@@ -148,6 +155,8 @@ def _people(
                 f"{WARNING}{paths[i]} and {paths[anchor]} share only {share:.0%} of the smaller one's people. "
                 f"Unmatched in the first: {listing(ids[i].difference(ids[anchor]), 3)}."
             )
+        elif share < 1:
+            warnings.append(f"In {paths[i]} but not in {paths[anchor]}: {listing(ids[i].difference(ids[anchor]), 3)}.")
     everyone = ids[0].append(ids[1:]).unique().rename(ids[anchor].name)
     has_genotypes = np.all([everyone.isin(ids[i]) for i in genotyped] or [np.ones(len(everyone), bool)], axis=0)
     has_more = np.any([everyone.isin(ids[i]) for i in others or genotyped], axis=0)

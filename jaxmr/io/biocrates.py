@@ -49,7 +49,7 @@ class Biocrates(Source):
                 others += not layout.is_blank(row[kind])
         self.notes.add(f"{self.path}: dropped {counted(others, 'row')} of standards, blanks and quality controls.")
         self._plates = np.array([cells.clean(row[plate]) for row in self._wells.values()])
-        self._usual = numbers.usual_mark(cell for row in list(self._wells.values())[:100] for cell in row[label + 1 :])
+        self._usual = numbers.usual_mark([row[label + 1 :] for row in list(self._wells.values())[:100]])
 
         self.annotations = table.names[: label + 1]
         rest = table.names[label + 1 :]

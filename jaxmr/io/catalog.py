@@ -41,9 +41,16 @@ class Catalog:
         (data, annotations), name = self._indexes, clean(name)
         found = data[0].get(name) or data[1].get(loose(name)) or (self._by_suffix.get(name) if variant else None)
         places = list(dict.fromkeys(found or annotations[0].get(name) or annotations[1].get(loose(name)) or []))
+        if not places and (qualified := self._in_file(name)):
+            places = [place for place in self.namesakes(qualified.column) if place.source == qualified.source]
+            places = [qualified] if qualified in places else places
         if len({place.source for place in places}) < len(places):
             raise DataError(f"{name!r} could be {listing(place.column for place in places)}. Spell it exactly.")
         return places
+
+    def namesakes(self, name: str) -> list[Place]:
+        """The columns of data with this name, in any letter case."""
+        return self._indexes[0][1].get(loose(name), [])
 
     def own_ids(self, i: int) -> list[str]:
         """The columns that may identify the people of a file: the one that the user named, or the format's own."""
@@ -56,19 +63,18 @@ class Catalog:
         return source.ids or unnamed
 
     def glob(self, pattern: str, *, variants: bool = False) -> list[str]:
-        """The columns of data that match. FILE:PATTERN looks in one file only."""
-        sources = list(enumerate(self.sources))
-        for i, source in sources:
-            for prefix in (f"{source.path}:", f"{source.path.name}:"):
-                if pattern.startswith(prefix):
-                    sources, pattern = [(i, source)], pattern.removeprefix(prefix)
+        """The columns of data that match. FILE:PATTERN looks in one file, and gives FILE:NAME for a shared name."""
+        only, bare = self._in_file(pattern) or (None, pattern)
         names = []
-        for i, source in sources:
+        for i, source in enumerate(self.sources):
+            if only not in (None, i):
+                continue
             listed = source.variant_names() if variants and isinstance(source, VariantFile) else source.names
             if variants or not source.holds_genotypes:
                 ids = self.own_ids(i)
                 names += [name for name in listed if name not in ids and not is_unnamed(name)]
-        return matching(pattern, names)
+        prefix = pattern.removesuffix(bare)
+        return [prefix * (len(self.find(name)) > 1) + name if prefix else name for name in matching(bare, names)]
 
     def unknown(self, name: str, role: str) -> DataError:
         names = [column for source in self.sources for column in (*source.names, *source.annotations)]
@@ -76,6 +82,13 @@ class Catalog:
         hint = "Separate names by spaces, not commas." if commas else suggestion(name, names) if names else ""
         remarks = [note for source in self.sources for note in source.notes.sentences() if "--encoding" in note]
         return DataError(" ".join([f"The {role} {name!r} is not a column of {self.label}.", hint, *remarks]).strip())
+
+    def _in_file(self, word: str) -> Place | None:
+        """FILE:NAME, taken apart."""
+        prefixes = (
+            (i, f"{path}:") for i, source in enumerate(self.sources) for path in (source.path, source.path.name)
+        )
+        return next((Place(i, word.removeprefix(prefix)) for i, prefix in prefixes if word.startswith(prefix)), None)
 
     @cached_property
     def _indexes(self) -> list[tuple[dict[str, list[Place]], dict[str, list[Place]]]]:

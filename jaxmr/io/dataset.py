@@ -55,6 +55,12 @@ class _JoinedTable(Table):
     def why_absent(self, variant: str) -> str | None:
         return self._dataset._absent.get(variant)
 
+    def from_genotype_file(self, name: str) -> bool:
+        return (origin := self._origin(name)) is not None and origin.format.startswith(("PLINK", "VCF", "BGEN"))
+
+    def from_vendor(self, name: str) -> bool:
+        return (origin := self._origin(name)) is not None and origin.format in ("Olink", "Metabolon", "Biocrates")
+
     def listed(self, name: str) -> Rows | None:
         home = self._dataset._home.get(name)
         return self._listed(home) if home in self._dataset._dedicated else None

@@ -5,7 +5,7 @@ Arrow reads a regular file. An irregular one is read row by row, which is slower
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -50,12 +50,12 @@ class Delimited(Source):
             best = max(tried, key=lambda found: (found.fit, -found.header[0]), default=None) or _try(head, ",", least=1)
         if best is None:
             raise DataError(f"{path} is empty. It needs a header, and a row for each person.")
-        self._delimiter, (self._header_line, headings), self._width = best.delimiter, best.header, best.width
+        self._delimiter, (self._header_line, _), self._width = best.delimiter, best.header, best.width
         check_limit(path, "columns", self._width)
-        self._headings = layout.heading_names(_align(headings, best.sample, self._width))
+        self._headings = layout.heading_names(_align(path, best, head[-1].startswith('"')))
         self.names = self._headings[:]
-        self._usual = numbers.usual_mark(cell for row in best.sample for cell in row)
-        self._usual = self._usual or ("," if self._delimiter == ";" and re.search(r"\d,\d", "".join(head)) else None)
+        self._usual = "." if {".raw", ".sscore"} & set(path.suffixes) else _usual_mark(best, self._forced)
+        self._forced = numbers.settle(self._forced, self._usual, path, self.notes)
         self._aligned = self._delimiter == " " and any(re.search(r"^ |  |\t| \r?$", line) for line in head)
         self._aligned |= any(f'{self._delimiter} "' in line for line in head)
         if (self._forced or self._usual) == ",":
@@ -125,19 +125,20 @@ class Delimited(Source):
         """The number of lines, and which are blank."""
         is_blank = re.compile(f"[{_FILLER}{self._delimiter}]*".encode()).fullmatch
         most = self._most_rows(n_columns)
-        number, blanks, last = 0, [], (0, b"")
+        number, blanks, last = 0, [], deque([(0, b"")], layout.LAST_ROWS)
         for number, line in enumerate(self._file.raw_lines(), 1):
             if number > most or number == _MANY_ROWS:
                 self._check_size(number, n_columns)
             if not is_blank(line):
-                last = number, line
+                last.append((number, line))
             elif number > self._header_line:
                 blanks.append(number)
-        for _, row in _records([decode(last[1]).replace("\r", "")], self._delimiter):
-            layout.check_last_row(self.path, last[0], row)
-        if last[1].count(b'"') % 2:
+        if any(line.count(b'"') % 2 for _, line in last):
             return -1, []
-        if not last[1].endswith(b"\n"):
+        for at, line in (item for item in last if item[0] > self._header_line):
+            for _, row in _records([decode(line).replace("\r", "")], self._delimiter):
+                layout.check_summary(self.path, at, row)
+        if not last[-1][1].endswith(b"\n"):
             self.notes.add(f"{self.path} has no line end after its last row. Check that it is whole.")
         return number, blanks
 
@@ -152,7 +153,7 @@ class Delimited(Source):
         return pa.table(columns, [str(j) for j in at]), pd.Index(rows)
 
     def _data_rows(self, n_columns: int) -> Iterator[Record]:
-        width, last = len(self._headings), None
+        width, last = len(self._headings), deque[Record](maxlen=layout.LAST_ROWS)
         for number, row in self.records():
             self._check_size(number, n_columns)
             if number <= self._header_line or not any(cell.strip(_FILLER) for cell in row):
@@ -164,9 +165,10 @@ class Delimited(Source):
                 )
             if any("\n" in cell and cell.count(self._delimiter) >= max(width - 1, 2) for cell in row):
                 raise DataError(f"A stray quotation mark in {self.path} joins row {number} to rows above. Remove it.")
-            yield (last := (number, row))
-        if last:
-            layout.check_last_row(self.path, *last)
+            last.append((number, row))
+            yield number, row
+        for record in last:
+            layout.check_summary(self.path, *record)
 
     def _most_rows(self, n_columns: int) -> int:
         return min(LIMITS[self.most_rows], LIMITS["cells to hold"] // n_columns)
@@ -210,13 +212,24 @@ def _try(head: list[str], delimiter: str, least: int = 2) -> _Layout | None:
     return _Layout(delimiter, records[start], width, sample, fitting / (1 + len(sample)))
 
 
-def _align(headings: list[str], sample: list[list[str]], width: int) -> list[str]:
+def _align(path: Path, found: _Layout, quoted: bool) -> list[str]:
     """The headings of a row's cells. R leaves out the heading of its row names; others end rows with a separator."""
-    if len(headings) == width - 1 and any(row[-1].strip() for row in sample if len(row) == width):
+    headings, sample = found.header[1], [row for row in found.sample if len(row) == found.width]
+    if len(headings) == found.width - 1 and layout.with_row_names(path, headings, sample, quoted):
         return ["", *headings]
-    while len(headings) > width and not headings[-1].strip():
+    while len(headings) > found.width and not headings[-1].strip():
         headings = headings[:-1]
     return headings
+
+
+def _usual_mark(found: _Layout, forced: str | None) -> str | None:
+    """Where the numbers leave it open, the separator is a hint."""
+    if usual := numbers.usual_mark(found.sample):
+        return usual
+    commas = any(re.search(r"\d,\d", cell) for row in found.sample for cell in row)
+    if found.delimiter == ";":
+        return "," if commas else numbers.MIXED if numbers.may_group_by_points(found.sample) else None
+    return "." if found.delimiter == "," and forced and not commas else None
 
 
 def _decoded(column: Any) -> Any:

@@ -3,6 +3,7 @@
 import re
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxmr.errors import DataError, listing, suggestion
 from jaxmr.io import layout, numbers
 from jaxmr.io.source import Options, Source, check_limit, reading
 
+_ERROR = re.compile(rb"<v>#(?!N/A)")
 _DIMENSION = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 
 
@@ -28,6 +30,18 @@ class Workbook:
             with path.open("rb") as file:
                 self._book = CalamineWorkbook.from_filelike(file)
         self.sheets: list[str] = self._book.sheet_names
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether any sheet shows an error other than #N/A."""
+        if not zipfile.is_zipfile(self.path):
+            return False
+        with reading(self.path, "an Excel workbook"), zipfile.ZipFile(self.path) as archive:
+            for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+                with archive.open(name) as sheet:
+                    if any(map(_ERROR.search, iter(partial(sheet.read, 2**22), b""))):
+                        return True
+        return False
 
     def find(self, name: str) -> str | None:
         return next((sheet for sheet in self.sheets if folded(sheet) == folded(name)), None)
@@ -87,7 +101,10 @@ class Excel(Source):
                 f"The sheet {sheet!r} of {self.path} is empty. It needs a header and a row for each person."
             )
         self._header, self.names = header, layout.heading_names(self._rows[header])
-        self._usual = numbers.usual_mark(cell for row in self._rows[header + 1 : header + 100] for cell in row)
+        self._usual = numbers.usual_mark(self._rows[header + 1 : header + 100])
+        self._forced = numbers.settle(self._forced, self._usual, self.path, self.notes)
+        if book.has_errors:
+            self.notes.add(f"{self.path} has cells with errors, such as #VALUE!. They are read as blank.")
         if len(book.sheets) > 1:
             self.notes.add(f"{self.path} is read from the sheet {sheet!r}.")
 
@@ -97,8 +114,8 @@ class Excel(Source):
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
         rows = {n: row for n, row in self.records() if n > self._header + 1 and not all(map(layout.is_blank, row))}
-        if rows:
-            layout.check_last_row(self.path, max(rows), rows[max(rows)])
+        for number in list(rows)[-layout.LAST_ROWS :]:
+            layout.check_summary(self.path, number, rows[number])
         found = {}
         for name, j in zip(columns, layout.positions(self.path, self.names, columns), strict=True):
             cells, where = [row[j] for row in rows.values()], f"Column {name!r} of {self.path}"

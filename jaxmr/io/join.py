@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,29 @@ import pandas as pd
 from jaxmr.cohort.cells import MISSING, clean
 from jaxmr.errors import DataError, counted, listing
 
+_SAMPLED = 50_000  # unmatched IDs in which to look for a prefix
+
 
 def _bare(text: str) -> str:
     """An ID without the changes that spreadsheets and typists make."""
-    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", re.sub(r"[.,]0+$", "", text.casefold().removeprefix("'")))
+    text = re.sub(r"(?<=\d)[, ](?=\d{3}\b)", "", text.casefold().removeprefix("'"))
+    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", re.sub(r"[.,]0+$", "", text))
 
 
-def _stem(text: str) -> str:
-    """An ID without a prefix of letters, or PLINK's family prefix."""
-    return re.sub(r"^\D+(?=\d)", "", _bare(text).rpartition("_")[2])
+def _cores(text: str) -> list[str]:
+    """What may be left of an ID without a prefix or a suffix, such as PLINK's family: the longest first."""
+    parts = re.findall(r"\d+|[^\W\d_]+|.", text)[:12]
+    spans = ("".join(parts[i:j]) for i, j in combinations(range(len(parts) + 1), 2))
+    return sorted((span for span in spans if re.search(r"\d", span)), key=len, reverse=True)
+
+
+def _twins(a: pd.Index, b: pd.Index, spellings: Callable[[str], list[str]]) -> list[tuple[str, str]]:
+    """The IDs of `a`, some spelling of which is an ID of `b`; each of those at most once."""
+    waiting, found = {_bare(text): text for text in b}, []
+    for text in a:
+        if key := next((key for key in spellings(_bare(text)) if key in waiting), None):
+            found.append((text, waiting.pop(key)))
+    return found
 
 
 def as_ids(column: pd.Series, path: Path) -> pd.Index:
@@ -51,13 +66,12 @@ def check_match(a: pd.Index, b: pd.Index, paths: tuple[Path, Path], least: float
     fewest = min(len(only_a), len(only_b))
     if not fewest or least == 0:
         return
-    causes: list[tuple[Callable[[str], str], float, str]] = [
-        (_bare, 1, "leading zeros, a decimal point or letter case"),
-        (_stem, max(3, fewest / 2) if overlap(a, b) else 1, "a prefix"),
+    affixed = _twins(only_a[:_SAMPLED], only_b, _cores) + [t[::-1] for t in _twins(only_b[:_SAMPLED], only_a, _cores)]
+    causes = [
+        (_twins(only_a, only_b, lambda text: [text]), 1, "leading zeros, a decimal point, a separator or letter case"),
+        (affixed, max(3, min(fewest, _SAMPLED) / 2) if overlap(a, b) else 1, "a prefix or a suffix"),
     ]
-    for simplify, enough, cause in causes:
-        by_simple = {simplify(text): text for text in only_b}
-        twins = [(text, by_simple[key]) for text in only_a if (key := simplify(text)) in by_simple]
+    for twins, enough, cause in causes:
         if len(twins) >= enough:
             examples = "; ".join(f"{first!r} and {second!r}" for first, second in twins[:3])
             raise DataError(

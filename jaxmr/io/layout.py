@@ -11,9 +11,13 @@ from jaxmr.errors import DataError
 Row = Sequence[Any]
 
 ROW_NAMES = "row.names"  # as R calls a first column without a heading
+LAST_ROWS = 10  # in which to look for a summary
 
-_NUMERIC = re.compile(r"\s*[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?\s*")
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average):?")
+_NUMERIC = re.compile(r"\s*([+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?|NA|#?N/A|NaN|\.|ND|BLQ|[<>] ?[\w.,]+)\s*")
+_TOTAL = re.compile(
+    r"((grand |sub-?)?(totals?|sum|mean|average)|median|count|m(in|ax)imum|variance|(std?\.?|standard) ?dev(iation)?):?"
+)
+_ID_HEADING = re.compile(r"(?i)id\b|^(sample|subject|participant|person|line)")
 
 
 def is_blank(cell: object) -> bool:
@@ -59,7 +63,28 @@ def positions(path: Path, names: Sequence[str], columns: Sequence[str]) -> list[
     return [j for j in wanted.values() if j is not None]
 
 
-def check_last_row(path: Path, number: int, row: Row) -> None:
+def with_row_names(path: Path, headings: list[str], sample: Sequence[list[str]], quoted: bool) -> bool:
+    """For rows one cell longer than their header: whether R left out a heading, or they end in a separator."""
+    if any(row[-1].strip() for row in sample):
+        return True
+
+    def could_be_names(j: int) -> bool:
+        cells = [row[j].strip() for row in sample]
+        return len(set(cells)) == len(cells) and not any(re.fullmatch(r"[+-]?\d*[.,]\d+\S*", cell) for cell in cells)
+
+    if not could_be_names(0):
+        return False
+    if quoted and all(row[0].isdigit() for row in sample) and not _ID_HEADING.search(headings[0]):
+        return True
+    if _ID_HEADING.search(headings[0]) and not could_be_names(1):
+        return False
+    raise DataError(
+        f"The rows of {path} have one cell more than its header, and the last is empty. Either they begin with R's "
+        "row names, or they end in a separator. Add a heading at the start or at the end of the header."
+    )
+
+
+def check_summary(path: Path, number: int, row: Row) -> None:
     label = next((cell for cell in row if not is_blank(cell)), "")
     if _TOTAL.fullmatch(folded(label)):
         raise DataError(f"Row {number} of {path} begins with {label!r}, so it is a summary and no person. Delete it.")

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmr.cohort.cells import MISSING, clean
-from jaxmr.errors import DataError, counted
+from jaxmr.errors import DataError, counted, suggestion
 from jaxmr.io import layout
 from jaxmr.io.excel import Workbook, as_column
 from jaxmr.io.source import Options, Source
@@ -29,6 +29,8 @@ class Metabolon(Source):
         super().__init__(book.path)
         usual = next(sheet for sheet in book.sheets if squeezed(sheet).startswith(_UNIMPUTED))
         sheet = book.find(options.sheet or usual) or usual
+        if options.sheet and not book.find(options.sheet):  # it may be meant for another workbook
+            self.notes.warn(f"{self.path} has no sheet {options.sheet!r}. {suggestion(options.sheet, book.sheets)}")
         if any(word in squeezed(sheet) for word in ("imp", "logtransformed")):
             raise DataError(f"The sheet {sheet!r} of {self.path} has its non-detects filled in. Use {usual!r}.")
         self._forced = options.decimal

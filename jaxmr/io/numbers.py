@@ -4,7 +4,9 @@
 file; where neither decides, the user must.
 """
 
-from collections.abc import Iterable
+import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool
 
 from jaxmr.cohort.cells import parse_column
+from jaxmr.cohort.notes import Notes
 from jaxmr.errors import DataError
 
 MIXED = "mixed"  # a file that shows both decimal marks
@@ -33,14 +36,34 @@ def _valid(text: Any, mark: str) -> Bool[np.ndarray, " row"]:
     return _matches(text, rf"^\s*([<>≤≥]=?\s*)?{sign}({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?\s*$")
 
 
-def usual_mark(cells: Iterable[object]) -> str | None:
+def usual_mark(rows: Sequence[Sequence[object]]) -> str | None:
     """The decimal mark that a sample of a file's text cells shows, if any; or MIXED."""
-    text = pa.array([cell for cell in cells if isinstance(cell, str)], pa.string())
+    text = pa.array([cell for row in rows for cell in row if isinstance(cell, str)], pa.string())
     if not _matches(text, r"\d,\d").any():
         return "." if (_valid(text[:2000], ".") & ~_valid(text[:2000], ",")).any() else None
     point, comma = _valid(text, "."), _valid(text, ",")
     points, commas = np.sum(point & ~comma), np.sum(comma & ~point)
+    columns = np.array([j for row in rows for j, cell in enumerate(row) if isinstance(cell, str)])
+    if not points and np.unique(columns[comma & ~point]).size < 2:  # one column may hold lists, such as "1,2"
+        return None
     return "." if points > 20 * commas else "," if commas > 20 * points else MIXED if points else None
+
+
+def settle(forced: str | None, usual: str | None, path: Path, notes: Notes) -> str | None:
+    """The user's mark is for all the files of a call, so it gives way in one that plainly has the other."""
+    if forced is None or usual != _OTHER[forced]:
+        return forced
+    notes.add(f"{path} has the decimal mark {usual!r}, and is read with that.")
+    return None
+
+
+def may_group_by_points(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether some column has both "987" and "1.246", as whole numbers would have beside decimal commas."""
+    kinds = r"[1-9]\d{0,2}", r"[1-9]\d{0,2}\.\d{3}"
+    return any(
+        all(any(re.fullmatch(kind, cell.strip()) for cell in column) for kind in kinds)
+        for column in zip(*rows, strict=False)
+    )
 
 
 def plain_numbers(text: Any, usual: str | None, forced: str | None, where: str) -> Any:

@@ -8,12 +8,14 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmr.cohort import cells
+from jaxmr.cohort.suspects import SENTINELS
 from jaxmr.errors import DataError, counted, listing
 from jaxmr.io.source import Options, Source
 from jaxmr.io.vendor import find_heading, found_headings, squeezed, unique_names, with_censoring
 
 # Olink's own names only: "control_12" may well be a person.
 _CONTROL_SAMPLE = re.compile(r"control[ _]?sample|(neg(ative)?|plate|sample)[ _]?(ctrl|control)|^ipc\b", re.IGNORECASE)
+_CONTROL_TYPE = re.compile(r"control|ctrl|calibrator|blank|empty|not.?used|^(qc|neg|ipc)", re.IGNORECASE)
 _CONTROL_ASSAY = re.compile(r"^(inc|det|ext|amp)\w* (ctrl|control)", re.IGNORECASE)
 
 
@@ -32,7 +34,7 @@ class Olink(Source):
         self._long, self._below_lod, self.notes = long, options.below_lod, long.notes
         sample, self._npx = found_headings(long.names, "SampleID", "NPX")
         assay = found_headings(long.names, "OlinkID", "Assay")
-        self._lod = find_heading(long.names, "LOD", "Plate LOD", "Max LOD")
+        self._lods = found_headings(long.names, "LOD", "LOD NPX", "Plate LOD", "Max LOD")
         self._qc = find_heading(long.names, "QC Warning", "SampleQC")
         keys = [sample, *assay, *found_headings(long.names, "SampleType", "AssayType")]
         labels = {name: cells.labels(column) for name, column in long.read(keys, keys).items()}
@@ -46,7 +48,7 @@ class Olink(Source):
                 f"{self.path} has rows with no {sample!r} or no {assay[0]!r}. Fill them in, or delete them."
             )
         control = rows_where(sample, _CONTROL_SAMPLE)
-        control |= rows_where(find_heading(keys, "SampleType"), re.compile("(?i)^(?!sample$)"))
+        control |= rows_where(find_heading(keys, "SampleType"), _CONTROL_TYPE)
         internal = rows_where(assay[-1], _CONTROL_ASSAY)
         internal |= rows_where(find_heading(keys, "AssayType"), re.compile("(?i)^(?!assay$)"))
         if dropped := np.unique(labels[sample][1][control]).size:
@@ -63,7 +65,7 @@ class Olink(Source):
             [[*labels[assay[-1]][0], ""][i] for i in labels[assay[-1]][1][self._rows][first]], ids
         )
         self.aliases, self.ids = dict(zip(ids, self.names, strict=True)), [sample]
-        own = {*assay, self._npx, self._lod}
+        own = {*assay, self._npx, *self._lods}
         self.annotations = [name for name in long.names if name not in own and squeezed(name) != "uniprot"]
 
     @property
@@ -77,7 +79,7 @@ class Olink(Source):
         slot = np.full(len(self.names), -1)
         slot[[position[name] for name in proteins]] = range(len(proteins))
         used = slot[self._protein] >= 0 if proteins else np.ones(len(self._rows), bool)
-        needed = dict.fromkeys(name for name in (self._npx, self._lod, self._qc, *about) if name)
+        needed = dict.fromkeys(name for name in (self._npx, *self._lods, self._qc, *about) if name)
         long = self._long.read(list(needed), text).iloc[self._rows[used]]
 
         found = {self.ids[0]: pd.Series(self._samples)}
@@ -105,9 +107,12 @@ class Olink(Source):
             )
         npx, lod = np.full((2, len(proteins), n), np.nan)
         npx.flat[cell] = self._numbers(long[self._npx])
-        if self._lod:
-            lod.flat[cell] = self._numbers(long[self._lod])
-        below = npx <= lod
+        used = []
+        for name in self._lods:  # each fills the blanks of those before it
+            lacking = np.isnan(lod).sum()
+            lod.flat[cell] = np.where(np.isnan(lod.flat[cell]), self._numbers(long[name]), lod.flat[cell])
+            used += [name] * bool(np.isnan(lod).sum() < lacking)
+        below = (npx <= lod) & ~np.isin(npx, SENTINELS)
         if self._below_lod == "censor" and np.isnan(lod).all():
             raise DataError(f"{self.path} has no LOD values to censor at. Export them, or use --below-lod keep.")
         if below.any() and self._below_lod is None:
@@ -118,11 +123,19 @@ class Olink(Source):
         censor = self._below_lod == "censor"
         if below.any():
             verb = "censored" if censor else "kept"
-            self.notes.add(f"{self.path}: {verb} {counted(int(below.sum()), 'value')} at or below {self._lod!r}.")
-        if self._qc and (flagged := long[self._qc].astype(str).str.match("(?i)warn|fail").sum()):
+            self.notes.add(f"{self.path}: {verb} {counted(int(below.sum()), 'value')} at or below {listing(used)}.")
+        if self._below_lod != "keep" and (unlimited := int(np.sum(np.isnan(lod) & ~np.isnan(npx)))):
+            self.notes.warn(
+                f"{self.path} gives no LOD for {counted(unlimited, 'value')}, so none of them is censored. Export the "
+                "limits in a column named LOD, or accept this with below_lod='keep' (--below-lod keep)."
+            )
+        if self._qc and (flagged := int(np.sum(self._flagged(long) & ~np.isnan(npx.flat[cell])))):
             self.notes.add(f"{self.path}: kept {counted(flagged, 'value')} that {self._qc!r} flags.")
         below &= censor
         return {name: with_censoring(np.where(below[i], lod[i], npx[i]), below[i]) for i, name in enumerate(proteins)}
+
+    def _flagged(self, long: pd.DataFrame) -> Bool[np.ndarray, " row"]:
+        return long[self._qc].astype(str).str.match("(?i)warn|fail", na=False).to_numpy(bool)
 
     def _numbers(self, column: pd.Series) -> Float[np.ndarray, " row"]:
         values, marks = cells.parse_column(column)

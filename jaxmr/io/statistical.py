@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxmr.errors import DataError
+from jaxmr.errors import DataError, listing
 from jaxmr.io.source import Options, Source, check_limit, reading
 
 READERS = {".dta": ("Stata", "read_dta"), ".sas7bdat": ("SAS", "read_sas7bdat"), ".xpt": ("SAS XPT", "read_xport")}
@@ -33,8 +33,16 @@ class Statistical(Source):
         if len(frame) < (self._meta.number_rows or 0):
             raise DataError(f"{self.path} is truncated: it has {len(frame):,} of its {self._meta.number_rows:,} rows.")
         for name, labels in self._meta.variable_value_labels.items():
-            if name in frame and name not in text and frame[name].dropna().isin(list(labels)).all():
+            if name not in frame or name in text:
+                continue
+            present = [code for code in labels if (frame[name] == code).any()]
+            if frame[name].dropna().isin(present).all():
                 frame[name] = frame[name].astype("category")  # still numbers, but as a covariate it is a factor
+            elif present:
+                self.notes.warn(
+                    f"{self.path} labels some numbers of {name!r}: {listing(f'{c:g} {labels[c]}' for c in present)}. "
+                    "They are read as numbers, unless they are among the missing_codes (--missing-codes)."
+                )
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
     def _check_whole(self) -> None:

@@ -57,7 +57,7 @@ def test_the_record_of_a_run(command, expected):
     assert (record["settings"]["exposures"], record["settings"]["reading"]["below_lod"]) == (["IL-1β"], "censor")
     assert record["people"] == {
         "kept": 585,
-        "left_out": {"no_genotypes": 10, "genotypes_only": 0, "missing_covariate": 5},
+        "left_out": {"no_genotypes": 10, "genotypes_only": 0, "zero_weight": 0, "missing_covariate": 5},
         "missing_outcome": {"y": 7},
     }
     files = {item["path"]: item for item in record["inputs"]}

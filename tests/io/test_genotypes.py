@@ -140,7 +140,7 @@ def test_plinks_own_files_give_its_dosages_and_its_score(suffix):
     scores, remark = genotyper.read([Variant(*row) for row in weights.itertuples(index=False)])
     expected = read_genotypes(folder / "common.sscore", "SCORE1_SUM").frame
     assert (remark, list(expected.index)) == ("", list(found.frame.index))
-    np.testing.assert_allclose(scores["score"], expected.SCORE1_SUM, atol=1e-9)
+    np.testing.assert_allclose(scores["score"].values, expected.SCORE1_SUM, atol=1e-9)
 
 
 @needs_shared_data

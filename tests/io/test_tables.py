@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmr import DataError
+from jaxmr import DataError, DataWarning
 from jaxmr.io import read_cohort, read_table, source
 
 NAME = "PC(16:0/18:1) [β], total"
@@ -157,7 +157,8 @@ def test_each_format_is_read_exactly_and_refused_when_cut(path):
 def test_a_fully_labelled_stata_variable_is_a_factor_that_keeps_its_numbers():
     labels = {"site": {1: "a", 2: "b"}, "age": {-9: "refused"}}
     pd.DataFrame({"site": [1, 2], "age": [-9, 40]}).to_stata("t.dta", value_labels=labels, write_index=False)
-    found = read_table("t.dta")
+    with pytest.warns(DataWarning, match="'age': '-9 refused'"):
+        found = read_table("t.dta")
     assert (found.site.dtype, found.site.tolist(), found.age.dtype.kind) == ("category", [1, 2], "i")
 
 
