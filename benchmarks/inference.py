@@ -103,7 +103,7 @@ def survey(replicates: int) -> Iterator[tuple[str, pd.DataFrame, dict[str, pd.Se
     designs = {"ignored": {}, "weights alone": {"weights": "weight"}, "both": {"weights": "weight", "cluster": "home"}}
     rng, model = np.random.default_rng(30), {"exposures": ["S"], "outcomes": ["Y"], "instruments": ["G"]}
     found: dict[str, list[pd.DataFrame]] = {name: [] for name in designs}
-    for _ in range(replicates // 2):
+    for _ in range(replicates):
         table = households(rng)
         for name, design in designs.items():
             found[name].append(jaxmr.scan(table, **model, **design, assay=jaxmr.Assay(lower=-0.25)))

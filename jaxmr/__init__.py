@@ -10,15 +10,20 @@ from jaxmr.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
     from jaxmr import engine, exposure, io
+    from jaxmr.batch.associate import associate
     from jaxmr.batch.fit import fit
     from jaxmr.batch.scan import scan
     from jaxmr.cohort.assay import Assay
     from jaxmr.results.fit import Fit
 
 __version__ = "0.1.0"
-__all__ = ["Assay", "DataError", "DataWarning", "Fit", "engine", "exposure", "fit", "io", "scan"]
+__all__ = ["Assay", "DataError", "DataWarning", "Fit", "associate", "engine", "exposure", "fit", "io", "scan"]
 
-_HOMES = {"Assay": "cohort.assay", "Fit": "results.fit", "fit": "batch.fit", "scan": "batch.scan"}
+_HOMES = {
+    "Assay": "cohort.assay",
+    "Fit": "results.fit",
+    **{name: f"batch.{name}" for name in ("associate", "fit", "scan")},
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -21,7 +21,7 @@ def detect(assay, columns, missing=()):
 
 
 def batch_of(table, instruments, size):
-    cohort, only = Cohort(Table(table), Covariates(COVARIATES), CODED), np.zeros(1, int)
+    cohort, only = Cohort(Table(table), Covariates.of(None, COVARIATES), CODED), np.zeros(1, int)
     g, _ = cohort.instruments([Variant(name) for name in instruments])
     outcomes = Outcomes.stack([cohort.outcome("Y")])
     block = Block(cohort.design, cohort.sampling, [cohort.exposure("S")], [g], outcomes, len(g))

@@ -8,6 +8,7 @@ Gamma depends on the coefficients of the instruments alone, so it survives each 
   is certain and says nothing. At that supremum they count as unmeasured, which is the case above.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,12 @@ Directions = Float[np.ndarray, "covariate direction"]
 
 class Aside(NamedTuple):
     absent: Directions  # in which the whole likelihood is flat
-    flat: Directions  # in which the exposure's part is flat; they span `absent` too
+    flat: Directions  # in which the exposure's part is flat
     dropped: Bool[np.ndarray, " row"]  # among the exposure's censored people: those who count as unmeasured
     message: str
+
+
+Asides = Mapping[tuple[int, int], Aside]  # by exposure and outcome
 
 
 def set_aside(block: Block, e: int, o: int, unseen: Directions) -> Aside | None:
@@ -41,22 +45,25 @@ def set_aside(block: Block, e: int, o: int, unseen: Directions) -> Aside | None:
             "Drop one, or look for an extreme value.",
             "collinear",
         )
-    signed = position[:, censored] * block.sides(e)
+    absent, own = unseen @ _null_space(position), unseen[len(unseen) - (block.design.outcome_only or 0) :]
+    shared = _null_space(own.T * (np.abs(own.T) > _ZERO))  # the directions that the exposure's regression has
+    signed = shared.T @ position[:, censored] * block.sides(e)
+    signed[np.abs(signed) < _ZERO] = 0
     dropped = _separable(signed)
-    flat = unseen @ _null_space(signed[:, ~dropped])
-    if not flat.size:
+    flat = unseen @ shared @ _null_space(signed[:, ~dropped])
+    if not flat.size + absent.size:
         return None
-    return Aside(unseen @ _null_space(position), flat, dropped, _describe(block, e, o, flat, int(dropped.sum())))
+    return Aside(absent, flat, dropped, _describe(block, e, o, np.c_[flat, absent], int(dropped.sum())))
 
 
 def _null_space(rows: Float[np.ndarray, "direction row"]) -> Float[np.ndarray, "direction null"]:
     sizes, directions = np.linalg.eigh(rows @ rows.T)
-    return directions[:, sizes <= 1e-12 * sizes[-1]]
+    return directions[:, sizes <= 1e-12 * sizes.max(initial=0)]
 
 
 def _separable(signed: Float[np.ndarray, "direction row"]) -> Bool[np.ndarray, " row"]:
     """The most rows that one combination of the directions makes positive, while it makes none negative."""
-    separable = np.abs(signed).max(axis=0) > 0
+    separable = np.any(signed != 0, axis=0)
     if not separable.any():
         return separable
     unit = signed[:, separable] / np.linalg.norm(signed[:, separable], axis=0)
@@ -105,4 +112,4 @@ def _describe(block: Block, e: int, o: int, flat: Directions, n_dropped: int) ->
         how = "is constant" if len(others) == 1 else "are constant or collinear"
         reasons.append(f"{listing(others)} {how} among the exact values")
     dropped = f", and {counted(n_dropped, 'censored value')} there add nothing" if n_dropped else ""
-    return f"Set aside: {'; '.join(reasons)}. Those coefficients have no estimate{dropped}; the causal effect has."
+    return f"Set aside: {'; '.join(reasons)}. Those coefficients have no estimate{dropped}; the effect has."

@@ -2,33 +2,37 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmr.batch.grams import pair_grams
-from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
-from jaxmr.cohort.columns import Column, Exposure, Instrument
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.columns import Exposure, Instrument, Outcome
 from jaxmr.cohort.covariates import Design
 from jaxmr.cohort.sampling import Sampling
+from jaxmr.exposure.models import BINOMIAL, GAUSSIAN, Model
+
+if TYPE_CHECKING:
+    from jaxmr.batch.aside import Aside
 
 Index = Int[np.ndarray, " pair"]
 
 
 class Outcomes(NamedTuple):
-    columns: Sequence[Column]
+    columns: Sequence[Outcome]
     values: Float[np.ndarray, "outcome person"]
     known: Bool[np.ndarray, "outcome person"]
 
     @classmethod
-    def stack(cls, columns: Sequence[Column]) -> "Outcomes":
+    def stack(cls, columns: Sequence[Outcome]) -> "Outcomes":
         return cls(columns, np.array([c.values for c in columns]), np.array([c.known for c in columns]))
 
 
 class Block:
-    """Every exposure with every outcome. Columns are in the order (G, Z, Y, S).
+    """Every exposure with every outcome, of one family. Columns are in the order (G, Z, Y, S).
 
     G has `width` columns. Those beyond an exposure's own instruments are inert: they are zero for every
     person, and a positive diagonal in the Gram matrices holds their coefficients at zero.
@@ -45,12 +49,14 @@ class Block:
     ) -> None:
         self.design, self.exposures, self.instruments = design, exposures, instruments
         self.outcomes, self.width, self.sampling = outcomes, width, sampling
+        self.model = Model(GAUSSIAN if outcomes.columns[0].case is None else BINOMIAL, width, design.outcome_only)
         self.n_instruments = np.array([len(columns) for columns in instruments])
         self.weights = np.ones(design.basis.shape[1]) if sampling.weights is None else sampling.weights
         self.covariates = slice(width, width + len(design.basis))
         self.genotypes = np.zeros((len(exposures), width, design.basis.shape[1]))
         for e, columns in enumerate(instruments):
-            self.genotypes[e, : len(columns)] = [column.values for column in columns]
+            for j, column in enumerate(columns):
+                self.genotypes[e, j] = column.values
 
         codes = np.array([exposure.codes for exposure in exposures])
         self.censored = [np.flatnonzero((row == BELOW) | (row == ABOVE)) for row in codes]
@@ -72,6 +78,14 @@ class Block:
         d[:, -2] = self.outcomes.values[o[:, None], people]
         d[:, -1] = self.exposures[e].values[people]
         return d
+
+    def codes(self, e: int, aside: "Aside | None") -> Int[np.ndarray, " person"]:
+        """An exposure's codes, with the censored values that say nothing counted as unmeasured."""
+        codes = self.exposures[e].codes
+        if aside:
+            codes = codes.copy()
+            codes[self.censored[e][aside.dropped]] = UNMEASURED
+        return codes
 
     def sides(self, e: int) -> Float[np.ndarray, " row"]:
         """For each of an exposure's censored people, +1 below the limit and -1 above."""

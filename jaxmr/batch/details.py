@@ -1,6 +1,7 @@
 """What a `Fit` works out when it is asked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +12,17 @@ from jaxmr.batch import diagnostics
 from jaxmr.batch.fitted import Fitted
 from jaxmr.batch.per_instrument import instrument_rows, per_instrument_frame
 from jaxmr.cohort.codes import UNMEASURED
+from jaxmr.engine.quadrature import STEEPEST, Quadrature
 from jaxmr.engine.solution import Status
 from jaxmr.exposure.anderson_rubin import anderson_rubin_sets
 from jaxmr.exposure.diagnostics import quantile_residuals
 from jaxmr.exposure.effects import direction
-from jaxmr.exposure.information import Information
-from jaxmr.exposure.problem import Problem
-from jaxmr.exposure.profile import profile_loglik, profile_set
+from jaxmr.exposure.information import information
+from jaxmr.exposure.logistic.problem import slope_of
+from jaxmr.exposure.models import BINOMIAL
+from jaxmr.exposure.profile import profile_fit, profile_interval, profile_set
 from jaxmr.exposure.units import Units
+from jaxmr.results.columns import ONLY_WITH_INSTRUMENTS
 
 Intervals = list[tuple[float, float]]
 
@@ -28,7 +32,7 @@ class PairDetails:
     """One pair that was fitted, with every parameter and `linear`."""
 
     fitted: Fitted
-    problems: Problem  # a batch of one
+    problems: Any  # a batch of one
     units: Units
     labels: pd.Index  # of the block's people, in the user's table
     row: pd.DataFrame  # the pair as a scan gives it
@@ -40,8 +44,9 @@ class PairDetails:
     def information(self, method: str) -> Float[np.ndarray, "param param"] | None:
         if self.fitted.asides:
             return None
-        information = Information(np.asarray(self.fitted.solved.values[0]), self._problem.data, self.units)
-        return self.fitted.block.sampling.mean_weight * information(method)
+        block, values = self.fitted.block, np.asarray(self.fitted.solved.values[0])
+        matrix = self.units.information(information(method, values, block.model, self._problem, self.fitted.people(0)))
+        return block.sampling.mean_weight * matrix[np.ix_(*2 * [block.model.estimated(len(values))])]
 
     def ar_statistic(self, value: float) -> float:
         return float(self.fitted.effects.statistic(self._direction(value))[0])
@@ -54,11 +59,16 @@ class PairDetails:
         return self._intervals(sets.ends[0], sets.unbounded[0])
 
     def profile_set(self, level: float) -> Intervals:
+        if self.fitted.block.model.is_association:
+            low, high = profile_interval(self.lr_statistic, self.row["estimate"][0], self.row["se"][0], level)
+            return [(float(low), float(high))]
         estimate = float(self.fitted.solved.values[0, self.fitted.gamma])
         return self._intervals(*profile_set(self._deviance, self.fitted.effects, estimate, level))
 
     def diagnostics(self) -> dict[str, float]:
-        return {name: float(values[0]) for name, values in diagnostics.diagnose(self.fitted, self.problems).items()}
+        found = diagnostics.diagnose(self.fitted, self.problems)
+        dropped = ONLY_WITH_INSTRUMENTS * self.fitted.block.model.is_association
+        return {name: float(values[0]) for name, values in found.items() if name not in dropped}
 
     def per_instrument(self) -> pd.DataFrame:
         return per_instrument_frame(self.row, list(instrument_rows(self.fitted, np.zeros(1, int))))
@@ -80,8 +90,12 @@ class PairDetails:
         return float(np.divide(*self.fitted.scales)[0])
 
     @property
-    def _problem(self) -> Problem:
-        return jax.tree.map(lambda part: part[0] if part.ndim else part, self.problems)
+    def _problem(self) -> Any:
+        def first(axis: int | None, part: Any) -> Any:
+            return part if axis is None else jax.tree.map(lambda array: array[0], part)
+
+        axes = self.fitted.block.model.family.batch_axes(self.problems)
+        return jax.tree.map(first, axes, self.problems, is_leaf=lambda axis: axis is None)
 
     def _direction(self, value: float) -> Float[np.ndarray, "1 2"]:
         if np.isinf(value):
@@ -89,12 +103,19 @@ class PairDetails:
         return direction(np.array([value / self._scale])) / np.hypot(1, value / self._scale)
 
     def _deviance(self, b: Float[np.ndarray, " 2"]) -> float:
-        solved = self.fitted.solved
-        assert solved.linear
-        with jax.enable_x64():
-            found = profile_loglik(b, solved.linear[1].point[0], self._problem, self.fitted.block.width)
-        loglik, status = jax.device_get(found)
-        return max(0.0, 2 * float(solved.loglik[0] - loglik)) if status == Status.OK else np.nan
+        """NaN if the fit there fails."""
+        solved, model, problem = self.fitted.solved, self.fitted.block.model, self._problem
+        if model.is_association and not b[0]:
+            return np.inf
+        while True:
+            with jax.enable_x64():
+                found = jax.device_get(profile_fit(b, solved.linear[-1].point[0], problem, model))
+                slope = float(slope_of(found.params)) if model.family == BINOMIAL else 0
+            if found.status != Status.OK or slope > STEEPEST:
+                return np.nan
+            if not slope or slope <= problem.rule.slope:
+                return max(0.0, 2 * float(solved.loglik[0] - found.loglik))
+            problem = replace(problem, rule=Quadrature(slope))
 
     def _intervals(self, ends: Float[np.ndarray, " end"], unbounded: bool) -> Intervals:
         ends = self._scale * ends[~np.isnan(ends)]

@@ -1,5 +1,7 @@
 """The columns of `diagnostics=True`."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -7,23 +9,22 @@ from jaxtyping import Float
 from jaxmr.batch.fitted import Fitted
 from jaxmr.batch.inference import Columns, overidentification
 from jaxmr.cohort.codes import EXACT, UNMEASURED
-from jaxmr.exposure import diagnostics, people, pleiotropy
+from jaxmr.exposure import diagnostics, influence, pleiotropy
 from jaxmr.exposure.effects import confounding
-from jaxmr.exposure.problem import Problem
-from jaxmr.exposure.solve import Linear
+from jaxmr.exposure.solved import Linear
 from jaxmr.results.columns import DIAGNOSTICS
 from jaxmr.results.pvalues import chi2_pvalue, t_pvalue
 
 _BY_PERSON = ("f_complete_case", "max_influence", "residual_skewness", "residual_kurtosis")
 
 
-def diagnose(batch: Fitted, problems: Problem) -> Columns:
+def diagnose(batch: Fitted, problems: Any) -> Columns:
     """For one batch, solved with `linear`. A pair that failed has NaN."""
     assert batch.solved.linear
     columns, ok = {name: np.full(len(batch.e), np.nan) for name in DIAGNOSTICS}, batch.succeeded
     points = np.resize(batch.solved.linear[0].point, (len(problems.slack), batch.solved.linear[0].point.shape[1]))
     with jax.enable_x64():
-        columns["information_lost"][ok] = np.asarray(diagnostics.information_lost(points, problems, batch.block.width))[
+        columns["information_lost"][ok] = np.asarray(diagnostics.information_lost(points, problems, batch.block.model))[
             ok
         ]
     for i in ok:
@@ -39,14 +40,16 @@ def influences(fitted: Fitted, i: int) -> Float[np.ndarray, " person"]:
     """On gamma, on the standardised scale."""
     assert fitted.solved.linear
     point, directions = fitted.solved.linear[0]
+    linear = Linear(point[i], directions[i, [fitted.gamma]])
     with jax.enable_x64():
-        return np.asarray(people.influences(Linear(point[i], directions[i, [fitted.gamma]]), fitted.people(i)))[0]
+        return np.asarray(influence.influences(linear, fitted.people(i), fitted.block.model.family))[0]
 
 
 def residuals(fitted: Fitted, i: int) -> tuple[Float[np.ndarray, " person"], Float[np.ndarray, " person"]]:
     assert fitted.solved.linear
     with jax.enable_x64():
-        return jax.device_get(jax.jit(people.residuals)(fitted.solved.linear[0].point[i], fitted.people(i)))
+        point = fitted.solved.linear[0].point[i]
+        return jax.device_get(influence.residuals(point, fitted.people(i), fitted.block.model.family))
 
 
 def _by_person(fitted: Fitted, i: int) -> tuple[float, ...]:
@@ -54,7 +57,7 @@ def _by_person(fitted: Fitted, i: int) -> tuple[float, ...]:
     g, s, codes, weight = map(np.asarray, (rows.instruments, rows.exposure, rows.codes, rows.weight))
     exact, assayed = (np.flatnonzero((weight > 0) & wanted) for wanted in (codes == EXACT, codes != UNMEASURED))
     return (
-        diagnostics.partial_f(g[:k].take(exact, -1), block.design.basis.take(exact, -1), s[exact]),
+        diagnostics.partial_f(g[:k].take(exact, -1), block.design.basis.take(exact, -1), s[exact]) if k else np.nan,
         np.abs(influences(fitted, i)).max() / np.sqrt(fitted.solved.cov[i, fitted.gamma, fitted.gamma]),
         *diagnostics.residual_shape(residuals(fitted, i)[1][assayed], np.asarray(rows.side)[assayed], weight[assayed]),
     )

@@ -1,5 +1,6 @@
 """`jaxmr.fit`: a scan of one pair, which keeps every parameter and raises where a scan gives a status."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,18 @@ import pandas as pd
 from jaxmr.batch.aside import Aside
 from jaxmr.batch.block import Block, Outcomes
 from jaxmr.batch.details import PairDetails
-from jaxmr.batch.fitted import solve_pairs
 from jaxmr.batch.pairs import Pairs, plan_pairs
 from jaxmr.batch.request import Codes, Request
 from jaxmr.batch.screen import check_clusters, examine
+from jaxmr.batch.solving import solve_pairs
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import WARNING, issue_warnings
+from jaxmr.cohort.outcomes import Families
 from jaxmr.engine.solution import Status
 from jaxmr.errors import counted
-from jaxmr.exposure.solve import Solved
+from jaxmr.exposure.solved import Output, Solved
 from jaxmr.exposure.units import Units
 from jaxmr.results.fit import Fit
 from jaxmr.results.pvalues import wald
@@ -33,6 +35,7 @@ def fit(
     covariates: Names | None = None,
     categorical: Names | None = None,
     assay: Assay | None = None,
+    family: Families = "gaussian",
     missing_codes: Codes | None = None,
     inverse_normal_outcome: bool = False,
     weights: str | None = None,
@@ -48,7 +51,7 @@ def fit(
     Args:
         table: A pandas or polars frame, an Arrow table, a mapping of arrays or a `jaxmr.io.Dataset`, with a
             row for each person. It is never modified. A person with no outcome or covariate is left out.
-        outcome: A continuous column.
+        outcome: A continuous or binary column.
         exposure: A continuous column. Without an `assay`, NaN means unmeasured.
         instruments: Genotypes or scores, or an instrument table as for `scan`. A missing call takes the
             variant's mean.
@@ -56,8 +59,9 @@ def fit(
             "~ age + I(age**2) + C(centre)". An intercept is always added.
         categorical: The covariates whose numbers are labels.
         assay: How the exposure was measured, and how to prepare it.
+        family: "gaussian"; "binomial", for a log odds ratio; or "auto", which is binomial for two values.
         missing_codes: Numbers or words that mean "missing" in any column, such as -9.
-        inverse_normal_outcome: Turn the outcome's ranks into normal scores.
+        inverse_normal_outcome: Turn a continuous outcome's ranks into normal scores.
         weights: A column of survey weights. Their scale does not matter, and 0 leaves a person out.
         cluster: A column of households or sampling units, within which people may be correlated.
         strata: A column of the strata in which clusters or people were sampled.
@@ -75,8 +79,13 @@ def fit(
     """
     request = Request.of(locals())
     result, _ = fit_with_row(table, request, plan_pairs([exposure], [outcome], instruments))
-    issue_warnings([*result.notes, *[f"{WARNING}{exposure} on {outcome}: {result.message}"] * (result.status != "ok")])
+    issue_warnings(warnings_of(result))
     return result
+
+
+def warnings_of(result: Fit) -> list[str]:
+    failure = f"{WARNING}{result.exposure} on {result.outcome}: {result.message}"
+    return [*result.notes, *[failure] * (result.status != "ok")]
 
 
 def fit_with_row(table: Any, request: Request, pairs: Pairs) -> tuple[Fit, pd.DataFrame]:
@@ -88,22 +97,24 @@ def fit_with_row(table: Any, request: Request, pairs: Pairs) -> tuple[Fit, pd.Da
     aside = examine(block, 0, 0)
 
     only, tally, asides = np.zeros(1, int), Tally(pairs), {(0, 0): aside} if aside else {}
+    tally.begin(only, block, only, only)
     for sentence in (remark, aside.message if aside else "", check_clusters(block, 0, 0)):
         tally.remark(0, sentence)
-    ((_, fitted, problems),) = solve_pairs(block, only, only, asides, settings, 1, every_parameter=True, linear=True)
-    tally.counts[0] = block.counts[0, 0]
-    tally.set(only, {"n_instruments": block.n_instruments})
+    ((_, fitted, problems),) = solve_pairs(block, only, only, asides, settings, Output(True, True))
+    if fitted.errors:
+        raise fitted.errors[0, 0]
     tally.record(only, fitted)
-    frame = tally.frame(cohort.finish())
-    row: dict[Any, Any] = frame.drop(columns=["n_instruments", "qvalue"]).to_dict("records")[0]
+    frame = tally.frame(cohort)
+    row: dict[Any, Any] = frame.to_dict("records")[0]
 
-    units, notes = Units.of(g, cohort.design, s, y), list(frame.attrs["notes"])
+    units, notes = Units.of(g, cohort.design, s, y, block.model.family), list(frame.attrs["notes"])
     if lost := cohort.n - row["n"]:
         notes.append(f"Left out for a missing outcome: {counted(lost, 'person', 'people')}.")
     row["params"], row["cov"] = _parameters(fitted.solved, units, block, aside)
     labels = cohort.table.series(y.name).index[cohort.design.people]
-    details = PairDetails(fitted, problems, units, labels, frame) if row["status"] == "ok" else None
-    return Fit(**row, instruments=tuple(column.name for column in g), notes=tuple(notes), _details=details), frame
+    row["_details"] = PairDetails(fitted, problems, units, labels, frame) if row["status"] == "ok" else None
+    row["predictors" if request.association else "instruments"] = tuple(column.name for column in g)
+    return Fit(**{field.name: row[field.name] for field in fields(Fit) if field.name in row}, notes=tuple(notes)), frame
 
 
 def _parameters(solved: Solved, units: Units, block: Block, aside: Aside | None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -112,8 +123,10 @@ def _parameters(solved: Solved, units: Units, block: Block, aside: Aside | None)
     with np.errstate(invalid="ignore"):
         estimates, cov = units.estimates(np.asarray(solved.values[0])), units.cov(np.asarray(solved.cov[0]))
     if aside:
-        unknown[block.width : -4] |= np.tile(block.design.moved_by(aside.flat), 2)
+        moved = block.design.moved_by(aside.flat), block.design.moved_by(np.c_[aside.flat, aside.absent])
+        unknown[block.width : block.model.gamma] |= np.concatenate(moved)
     estimates[unknown] = cov[unknown] = cov[:, unknown] = np.nan
-    params = pd.DataFrame(wald(estimates, np.sqrt(np.diagonal(cov))), index=names)
-    params.loc[["var_exposure", "var_outcome"], ["pvalue", "neglog10p"]] = np.nan  # zero is no hypothesis for these
-    return params, pd.DataFrame(cov, index=names, columns=names)
+    used = block.model.estimated(len(names))
+    params = pd.DataFrame(wald(estimates[used], np.sqrt(np.diagonal(cov)[used])), index=names[used])
+    params.loc[params.index.str.startswith("var_"), ["pvalue", "neglog10p"]] = np.nan  # zero is no hypothesis for these
+    return params, pd.DataFrame(cov, index=names, columns=names).loc[used, used]

@@ -1,25 +1,20 @@
-"""Solving a block's pairs, batch by batch, and what comes of it."""
+"""The kernel's results for some pairs of a block."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmr.batch.aside import Aside
+from jaxmr.batch.aside import Asides
 from jaxmr.batch.block import Block, Index
-from jaxmr.batch.packing import batches
-from jaxmr.cohort.codes import UNMEASURED
+from jaxmr.engine.quadrature import Quadrature
 from jaxmr.engine.solution import Status
+from jaxmr.errors import DataError
 from jaxmr.exposure.effects import Effects
-from jaxmr.exposure.people import People, sandwiches
-from jaxmr.exposure.problem import Problem
-from jaxmr.exposure.solve import Settings, Solved, solve_batch
-
-Asides = Mapping[tuple[int, int], Aside]
-
-_SINGULAR = 1e-10  # a sandwich this much smaller than the model's variance has nothing in it
+from jaxmr.exposure.people import People
+from jaxmr.exposure.solved import Solved
 
 
 @dataclass(frozen=True)
@@ -31,11 +26,13 @@ class Fitted:
     e: Index
     o: Index
     solved: Solved
+    errors: dict[tuple[int, int], DataError]  # why some pairs failed, where more is known than the solver's status
 
     @classmethod
     def join(cls, parts: Sequence["Fitted"]) -> "Fitted":
         e, o, solved = jax.tree.map(lambda *a: np.concatenate(a), *((p.e, p.o, p.solved) for p in parts))
-        return replace(parts[0], e=e, o=o, solved=solved)
+        errors = {pair: error for part in parts for pair, error in part.errors.items()}
+        return replace(parts[0], e=e, o=o, solved=solved, errors=errors)
 
     def take(self, which: Index) -> "Fitted":
         return replace(self, e=self.e[which], o=self.o[which], solved=jax.tree.map(lambda a: a[which], self.solved))
@@ -53,13 +50,16 @@ class Fitted:
     @property
     def gamma(self) -> int:
         """Its place among the reported values."""
-        return max(0, self.solved.values.shape[1] - 4)
+        return max(0, self.solved.values.shape[1] + self.block.model.gamma)
 
     def by_instruments(self) -> Iterator[tuple[Index, "Fitted"]]:
-        """The pairs in groups with the same number of instruments, each without its inert columns."""
+        """The pairs in groups with the same number of instruments, each without its inert columns.
+
+        An association has no instruments, and so no groups.
+        """
         counts = self.block.n_instruments[self.e]
-        for k in np.unique(counts):
-            which, used = np.flatnonzero(counts == k), _used(k, self.block.width)
+        for k in [] if self.block.model.is_association else np.unique(counts):
+            which, used = np.flatnonzero(counts == k), effects_used(k, self.block.width)
             group = self.take(which)
             effects, cov = group.solved.effects[:, used], group.solved.effects_cov[:, used[:, None], used]
             yield which, replace(group, solved=group.solved._replace(effects=effects, effects_cov=cov))
@@ -70,51 +70,12 @@ class Fitted:
 
     def people(self, i: int) -> People:
         block, e, o = self.block, self.e[i], self.o[i]
-        exposure, codes = block.exposures[e], block.exposures[e].codes
-        if aside := self.asides.get((e, o)):
-            codes = codes.copy()
-            codes[block.censored[e][aside.dropped]] = UNMEASURED
+        exposure, codes = block.exposures[e], block.codes(e, self.asides.get((e, o)))
+        rule = Quadrature(0 if self.solved.slope is None else self.solved.slope[i])
         columns = block.genotypes[e], block.covariates_on_device, block.outcomes.values[o], exposure.values, codes
-        return People(*columns, block.weights * block.outcomes.known[o])
+        return People(*columns, block.weights * block.outcomes.known[o], rule)  # type: ignore[arg-type]
 
 
-def _used(k: int, width: int) -> Int[np.ndarray, " 2*k+1"]:
+def effects_used(k: int, width: int) -> Int[np.ndarray, " 2*k+1"]:
+    """Where the effects of `k` instruments, and the slope, lie among those of `width` columns."""
     return np.r_[:k, width : width + k, 2 * width]
-
-
-def solve_pairs(
-    block: Block,
-    e: Index,
-    o: Index,
-    asides: Asides,
-    settings: Settings,
-    size: int,
-    *,
-    every_parameter: bool = False,
-    linear: bool = False,
-) -> Iterator[tuple[Index, Fitted, Problem]]:
-    """For each batch: its positions in `e` and `o`, its results, and its problems, which the next one overwrites."""
-    robust = block.sampling.robust
-    for chosen, problems in batches(block, e, o, asides, size):
-        with jax.enable_x64():
-            found = solve_batch(
-                problems, settings, k=block.width, every_parameter=every_parameter, linear=linear or robust
-            )
-            solved = jax.tree.map(lambda a: np.asarray(a)[: len(chosen)], found)  # noqa: B023
-            fitted = Fitted(block, asides, e[chosen], o[chosen], solved)
-            fitted = _with_sandwich(fitted) if robust else fitted
-        yield chosen, fitted, problems
-
-
-def _with_sandwich(fitted: Fitted) -> Fitted:
-    """It takes one pair at a time, since each has a row for every person."""
-    block, solved = fitted.block, jax.tree.map(np.array, fitted.solved)
-    for i in fitted.succeeded:
-        linear = jax.tree.map(lambda a: a[i], solved.linear)  # noqa: B023
-        used = np.ix_(*2 * [_used(block.n_instruments[fitted.e[i]], block.width)])
-        least = _SINGULAR * np.linalg.eigvalsh(solved.effects_cov[i][used])[0]
-        solved.cov[i], solved.effects_cov[i] = sandwiches(linear, fitted.people(i), block.sampling.clusters)
-        if not np.linalg.eigvalsh(solved.effects_cov[i][used])[0] > least:
-            solved.status[i] = Status.SINGULAR_INFORMATION
-    solved.lr[:] = solved.overid[:] = np.nan
-    return replace(fitted, solved=solved)

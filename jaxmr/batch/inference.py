@@ -9,6 +9,7 @@ from jaxmr.batch.block import Index
 from jaxmr.batch.fitted import Fitted
 from jaxmr.exposure.anderson_rubin import anderson_rubin_sets
 from jaxmr.exposure.effects import EXPOSURE, OUTCOME, PerPair
+from jaxmr.exposure.models import GAUSSIAN
 from jaxmr.results.pvalues import chi2_pvalue
 
 Columns = dict[str, Shaped[np.ndarray, " pair"]]
@@ -18,16 +19,16 @@ _PIECES = "The Anderson-Rubin set has further gaps, which `Fit.confidence_set` g
 
 def infer(fitted: Fitted) -> Iterator[tuple[Index, Columns]]:
     """For pairs that were fitted: positions among them, and those positions' columns."""
+    solved, (y, s), gamma = fitted.solved, fitted.scales, fitted.gamma
+    estimate, se = y / s * solved.values[:, gamma], y / s * np.sqrt(solved.cov[:, gamma, gamma])
+    yield np.arange(len(y)), {"estimate": estimate, "se": se, "loglik": user_loglik(fitted)}
     for which, group in fitted.by_instruments():
-        solved, effects, (y, s), gamma = group.solved, group.effects, group.scales, group.gamma
+        solved, effects, (y, s) = group.solved, group.effects, group.scales
         sets = anderson_rubin_sets(effects, 0.95)
         low, high, shape = sets.enclosed()
         columns = {
-            "estimate": y / s * solved.values[:, gamma],
-            "se": y / s * np.sqrt(solved.cov[:, gamma, gamma]),
             "f_stat": effects.statistic(EXPOSURE) / effects.k,
-            "rho": solved.values[:, -1],
-            "loglik": user_loglik(group),
+            "rho": solved.values[:, -1] if group.block.model.family == GAUSSIAN else np.full(len(y), np.nan),
             "ar_pvalue": chi2_pvalue(effects.statistic(OUTCOME), effects.k),
             "ar_low": y / s * low,
             "ar_high": y / s * high,

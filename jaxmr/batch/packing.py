@@ -1,7 +1,7 @@
 """Pairs packed into batches of one shape for the compiled kernel."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmr.batch.aside import Aside
+from jaxmr.batch.aside import Asides
 from jaxmr.batch.block import Block, Index
 from jaxmr.exposure.model import Censored, Data
 from jaxmr.exposure.problem import Problem
@@ -34,9 +34,7 @@ def batch_size(block: Block) -> int:
     return max(1, min(wanted, _BATCH_BYTES // (8 * _room(block) * _TILE * block.gram_exact.shape[-1])))
 
 
-def batches(
-    block: Block, e: Index, o: Index, asides: Mapping[tuple[int, int], Aside], size: int
-) -> Iterator[tuple[Index, Problem]]:
+def batches(block: Block, e: Index, o: Index, asides: Asides, size: int) -> Iterator[tuple[Index, Problem]]:
     """Positions in `e` and `o`, and their problems; the last batch repeats a pair to fill its shape.
 
     Pairs with like numbers of censored people go together. Each batch overwrites the one before.
@@ -56,10 +54,8 @@ def batches(
         gram_all, gram_exact, slack = block.gram_all[at], block.gram_exact[at], np.zeros((size, m, m))
         for slot, pair in enumerate(zip(*at, strict=True) if asides else []):
             if aside := asides.get(pair):
-                inert = n_exact[slot] * aside.absent @ aside.absent.T
-                gram_all[slot, z, z] += inert
-                gram_exact[slot, z, z] += inert
-                slack[slot, z, z] = n_exact[slot] * aside.flat @ aside.flat.T - inert
+                gram_all[slot, z, z] += n_exact[slot] * aside.absent @ aside.absent.T
+                slack[slot, z, z] = n_exact[slot] * aside.flat @ aside.flat.T
                 tiles.weight[slot].flat[np.flatnonzero(aside.dropped)] = 0
         data = Data(n, n_exact, gram_all, gram_exact, Censored(*tiles))  # type: ignore[arg-type]
         yield chosen, Problem(data, slack, midpoints[at[0]], np.int32(n_tiles))  # type: ignore[arg-type]

@@ -54,7 +54,8 @@ class Pairs:
         return list(dict.fromkeys(variant for item in self.exposures for variant in item.variants))
 
 
-def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any) -> Pairs:
+def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any, optional: bool = False) -> Pairs:
+    """`optional` is for the predictors of an association."""
     wanted_exposures = None if exposures is None else name_list(exposures, "exposure")
     wanted_outcomes = None if outcomes is None else name_list(outcomes, "outcome")
     if isinstance(instruments, pd.Series) and instruments.index.dtype.kind not in "iu":  # indexed by exposure
@@ -69,7 +70,7 @@ def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any
         own = {key[0]: variants for key, variants in listed.items()}
     elif isinstance(instruments, Mapping):
         own = {str(key): _named(names, f"{key} instrument") for key, names in instruments.items()}
-    elif shared := _named(instruments, "instrument"):
+    elif (shared := _named(instruments, "instrument")) or optional:
         own = dict.fromkeys(wanted_exposures or [], shared)
     else:
         raise DataError("No instruments were given. Name at least one.")
@@ -77,6 +78,8 @@ def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any
     names = list(own) if wanted_exposures is None else wanted_exposures
     if not names or not wanted_outcomes:
         raise DataError(f"No {'outcomes' if names else 'exposures'} were given. Name at least one.")
+    if optional and (without := [name for name in names if name not in own]):
+        notes.append(f"No predictors are listed for {listing(without)}.")
     exposure_of, outcome_of = np.divmod(np.arange(len(names) * len(wanted_outcomes)), len(wanted_outcomes))
     instrumented = [Instrumented(name, own.get(name, ())) for name in names]
     return Pairs(instrumented, wanted_outcomes, exposure_of, outcome_of, notes)

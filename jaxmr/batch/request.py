@@ -13,17 +13,18 @@ from jaxmr.cohort.assay import Assay, check_assay
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.names import Names
+from jaxmr.cohort.outcomes import Families, families_of
 from jaxmr.cohort.sampling import Survey
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, suggestion
-from jaxmr.exposure.solve import SOLVERS, Settings
+from jaxmr.exposure.solved import SOLVERS, Settings
 
 Codes = float | str | Iterable[float | str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The keywords that `fit` and `scan` share."""
+    """The keywords that `fit`, `scan` and `associate` share."""
 
     covariates: Names | None
     categorical: Names | None
@@ -37,11 +38,14 @@ class Request:
     solver: str
     tolerance: float | None
     max_iterations: int | None
+    family: Families
+    association: bool = False
+    outcome_covariates: Names | None = None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Request":
         """From a function's `locals()`."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     @property
     def survey(self) -> Survey:
@@ -51,17 +55,21 @@ class Request:
         return Survey(self.weights, self.cluster, self.strata, check_flag(self.robust, "robust"))
 
     @property
+    def adjustment(self) -> Covariates:
+        return Covariates.of(self.categorical, self.covariates, *[self.outcome_covariates] * self.association)
+
+    @property
     def settings(self) -> Settings:
         return _solver_settings(self.solver, self.tolerance, self.max_iterations)
 
     def open(self, source: Any, pairs: Pairs) -> Cohort:
         table, assay = Table.of(source), self.assay or Assay()
-        adjusted, survey = Covariates.of(self.covariates, self.categorical), self.survey
+        adjusted, survey = self.adjustment, self.survey
         if not isinstance(assay, Assay):
             raise TypeError(f"`assay` must be a jaxmr.Assay, not {type(assay).__name__}.")
         table.require(pairs.exposure_names, "exposure")
         table.require(pairs.outcomes, "outcome")
-        _require_variants(table, pairs)
+        _require_variants(table, pairs, "predictor" if self.association else "instrument")
         table.require(adjusted.columns, "covariate")
         for name, role in survey.columns.items():
             table.require([name], role)
@@ -69,7 +77,8 @@ class Request:
             raise DataError(f"There are no rows in {table.label}.")
         notes = check_assay(assay, table, pairs.exposure_names)
         table = table.with_missing(_codes(self.missing_codes, assay))
-        return Cohort(table, adjusted, assay, self.inverse_normal_outcome, notes, survey)
+        families = families_of(self.family, pairs.outcomes, table)
+        return Cohort(table, adjusted, assay, self.inverse_normal_outcome, notes, survey, families)
 
 
 def check_flag(value: Any, name: str) -> bool:
@@ -78,14 +87,14 @@ def check_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def _require_variants(table: Table, pairs: Pairs) -> None:
+def _require_variants(table: Table, pairs: Pairs, role: str) -> None:
     """An instrument table may list variants that the genotypes lack. Anywhere else, an unknown name is a slip."""
     for variant in pairs.variants:
         located, reason = table.variant(variant.name), table.why_absent(variant.name)
         if not located and variant.required and reason:
             raise DataError(f"Instruments such as {variant.name!r} cannot be used, because {reason}. Check the name.")
         if located or variant.required or not (reason or variant.weight is not None):
-            table.require([located[0] if located else variant.name], "instrument")
+            table.require([located[0] if located else variant.name], role)
 
 
 def _codes(given: Codes | None, assay: Assay) -> list[str]:

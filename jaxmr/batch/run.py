@@ -7,17 +7,18 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmr.batch.aside import Asides
 from jaxmr.batch.block import Block, Index, Outcomes
 from jaxmr.batch.diagnostics import diagnose
-from jaxmr.batch.fitted import Asides, Fitted, solve_pairs
-from jaxmr.batch.packing import batch_size
+from jaxmr.batch.fitted import Fitted
 from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.screen import check_clusters, doubtful, examine
+from jaxmr.batch.solving import solve_pairs
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.cohort import Cohort
-from jaxmr.cohort.columns import Column, Exposure, Instrument
+from jaxmr.cohort.columns import Exposure, Instrument, Outcome
 from jaxmr.errors import DataError
-from jaxmr.exposure.solve import Settings
+from jaxmr.exposure.solved import Output, Settings
 
 _BLOCK_DOUBLES = 2**23  # in the columns of a block's exposures, in those of its outcomes, and in its Grams
 _MOST_OUTCOMES = 128
@@ -30,7 +31,9 @@ def run(cohort: Cohort, settings: Settings, tally: Tally) -> None:
     pairs = tally.pairs
     widths = _widths(pairs)
     per_slab = int(np.clip(_BLOCK_DOUBLES // cohort.n, 1, _MOST_OUTCOMES))
-    for slab in _split(np.arange(len(pairs)), pairs.outcome_of, per_slab):
+    is_binary = np.array([cohort.families[name] == "binomial" for name in pairs.outcomes])[pairs.outcome_of]
+    families = (np.flatnonzero(is_binary == binary) for binary in np.unique(is_binary))
+    for slab in (slab for rows in families for slab in _split(rows, pairs.outcome_of, per_slab)):
         outcomes = _read(slab, pairs.outcome_of, lambda i: cohort.outcome(pairs.outcomes[i]), tally)
         slab = slab[np.isin(pairs.outcome_of[slab], list(outcomes))]
         for width in np.unique(widths[pairs.exposure_of[slab]]).tolist():
@@ -42,9 +45,9 @@ def run(cohort: Cohort, settings: Settings, tally: Tally) -> None:
 
 
 def _widths(pairs: Pairs) -> Int[np.ndarray, " exposure"]:
-    """Each exposure's instrument columns. Counts of 1, 2 to 8, 9 to 32 and so on share a compiled shape."""
+    """Each exposure's instrument columns. Counts of 0, 1, 2 to 8, 9 to 32 and so on share a compiled shape."""
     k = np.array([item.n_instruments for item in pairs.exposures])
-    group = np.searchsorted([1, *(2 * 4 ** np.arange(1, 12))], k)
+    group = np.searchsorted([0, 1, *(2 * 4 ** np.arange(1, 12))], k)
     widest = np.zeros(group.max() + 1, int)
     np.maximum.at(widest, group, k)
     return widest[group]
@@ -68,7 +71,7 @@ def _read(rows: Index, column_of: Index, read: Callable[[int], Read], tally: Tal
 
 
 def _run_block(
-    cohort: Cohort, settings: Settings, tally: Tally, rows: Index, outcomes: dict[int, Column], width: int
+    cohort: Cohort, settings: Settings, tally: Tally, rows: Index, outcomes: dict[int, Outcome], width: int
 ) -> None:
     pairs, instruments_of = tally.pairs, cache(cohort.instruments)
 
@@ -85,11 +88,11 @@ def _run_block(
     exposures, instruments, remarks = zip(*found.values(), strict=True)
     stacked = Outcomes.stack([outcomes[i] for i in used])
     block = Block(cohort.design, cohort.sampling, exposures, instruments, stacked, width)
-    tally.counts[rows] = block.counts[e, o]
-    tally.set(rows, {"message": np.array(remarks, object)[e], "n_instruments": block.n_instruments[e]})
+    tally.begin(rows, block, e, o)
+    tally.set(rows, {"message": np.array(remarks, object)[e]})
     sound, asides = _screen(block, e, o, rows, tally)
     rows, done = rows[sound], []
-    solving = solve_pairs(block, e[sound], o[sound], asides, settings, batch_size(block), linear=tally.diagnostics)
+    solving = solve_pairs(block, e[sound], o[sound], asides, settings, Output(linear=tally.diagnostics))
     for chosen, batch, problems in solving:
         if tally.diagnostics:
             tally.set(rows[chosen], diagnose(batch, problems))

@@ -12,6 +12,7 @@ from jaxmr.batch.tally import Tally
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import issue_warnings
+from jaxmr.cohort.outcomes import Families
 from jaxmr.errors import DataError, listing
 from jaxmr.progress import progress_bar
 from jaxmr.results.columns import TESTS
@@ -26,6 +27,7 @@ def scan(
     covariates: Names | None = None,
     categorical: Names | None = None,
     assay: Assay | None = None,
+    family: Families = "gaussian",
     missing_codes: Codes | None = None,
     inverse_normal_outcome: bool = False,
     weights: str | None = None,
@@ -49,6 +51,7 @@ def scan(
             columns `exposure` and `instrument`. If that table has an `outcome` column too, it lists the pairs
             to run, and `exposures` and `outcomes` only narrow the list. If it has `weight`, and
             perhaps `effect_allele`, each exposure's variants are summed into one score.
+        family: As for `fit`; or a mapping from outcome to its own, where one that is left out is continuous.
         qvalue_test: The test behind the q-values: "wald", "ar" (Anderson-Rubin) or "lr" (likelihood ratio).
         diagnostics: Add the columns of `Fit.diagnostics`. They take a pass over every person for each pair.
         per_instrument: Return instead a row for each pair and instrument, as `Fit.per_instrument` does.
@@ -87,5 +90,5 @@ def scan_tables(
     with progress_bar("pairs", len(pairs), progress) as advance:
         tally = Tally(pairs, advance, diagnostics=check_flag(diagnostics, "diagnostics"), per_instrument=per_instrument)
         run(cohort, settings, tally)
-    results = tally.frame(cohort.finish(), qvalue_test)
+    results = tally.frame(cohort, qvalue_test)
     return results, None if tally.instrument_rows is None else per_instrument_frame(results, tally.instrument_rows)

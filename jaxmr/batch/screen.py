@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmr.batch.aside import Aside, set_aside
+from jaxmr.batch.binary import check_cases
 from jaxmr.batch.block import Block, Index
 from jaxmr.cohort.codes import EXACT
 from jaxmr.errors import DataError, counted, listing
@@ -30,6 +31,8 @@ def doubtful(block: Block, e: Index, o: Index) -> Bool[np.ndarray, " pair"]:
 
 def examine(block: Block, e: int, o: int) -> Aside | None:
     """Raise if the pair cannot be fitted. Otherwise, say what must be set aside to fit it."""
+    if block.outcomes.columns[o].case is not None:
+        check_cases(block, e, o)
     gram, z, floor = block.gram_exact[e, o].copy(), block.covariates, float(_floor(block, e))
     sizes, directions = np.linalg.eigh(gram[z, z])
     unseen = directions[:, sizes <= floor]  # covariate patterns that no exact value has
@@ -76,7 +79,8 @@ def _blame(block: Block, e: int, o: int, gram: Float[np.ndarray, "column column"
             break
         before.append(j)
     role = {m - 1: "exposure", m - 2: "outcome"}.get(j, "instrument")
-    subject, values = f"The {role} {columns[j].name!r}", columns[j].values
+    word = "predictor" if role == "instrument" and block.model.is_association else role
+    subject, values = f"The {word} {columns[j].name!r}", columns[j].values
     among = f"among the people with {outcome.name!r} and an exact value of {exposure.name!r}"
 
     if np.ptp(values[outcome.known & (exposure.codes == EXACT)]) == 0:

@@ -1,19 +1,20 @@
 """A scan's results as they come in."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmr.batch.block import Index
+from jaxmr.batch.block import Block, Index
 from jaxmr.batch.fitted import Fitted
 from jaxmr.batch.inference import Columns, infer
 from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.per_instrument import instrument_rows
+from jaxmr.cohort.cohort import Cohort
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError
-from jaxmr.results.columns import COUNTS, DIAGNOSTICS, SCAN_COLUMNS, TESTS, WEAK
+from jaxmr.exposure.models import BINOMIAL
+from jaxmr.results.columns import COUNTS, DIAGNOSTICS, ONLY_WITH_INSTRUMENTS, SCAN_COLUMNS, TESTS, WEAK
 from jaxmr.results.pvalues import qvalues, wald
 
 _LABELS = np.array([status.label for status in Status], object)
@@ -40,7 +41,7 @@ class Tally:
             **{name: np.full(len(pairs), "", object) for name in ("status", "message")},
             "n_instruments": np.array([item.n_instruments for item in pairs.exposures])[pairs.exposure_of],
             "iterations": np.zeros(len(pairs), np.int64),
-            "ar_shape": np.full(len(pairs), None, object),
+            **{name: np.full(len(pairs), None, object) for name in ("ar_shape", "case")},
         }
 
     def set(self, rows: Index, columns: Columns) -> None:
@@ -51,23 +52,37 @@ class Tally:
         self._columns["message"][row] = f"{self._columns['message'][row]} {sentence}".strip()
 
     def fail(self, rows: Index, error: DataError) -> None:
-        self._columns["status"][rows], self._columns["message"][rows] = error.status, str(error)
+        self._blame(rows, error)
         self.advance(len(rows))
+
+    def _blame(self, rows: Index, error: DataError) -> None:
+        self._columns["status"][rows], self._columns["message"][rows] = error.status, str(error)
+
+    def begin(self, rows: Index, block: Block, e: Index, o: Index) -> None:
+        """Take what is known of these pairs before they are solved."""
+        self.counts[rows] = block.counts[e, o]
+        self.set(rows, {"n_instruments": block.n_instruments[e]})
+        if block.model.family == BINOMIAL:
+            cases = np.array([column.case for column in block.outcomes.columns], object)
+            self.set(rows, {"case": cases[o], "n_cases": block.outcomes.values.sum(axis=1)[o]})
 
     def record(self, rows: Index, fitted: Fitted) -> None:
         status = np.asarray(fitted.solved.status)
         self.set(rows, {"status": _LABELS[status], "iterations": np.asarray(fitted.solved.iterations)})
         self.set(rows[status != Status.OK], {"message": _EXPLANATIONS[status[status != Status.OK]]})
+        for (e, o), error in fitted.errors.items():
+            self._blame(rows[(fitted.e == e) & (fitted.o == o)], error)
         rows, fitted = rows[fitted.succeeded], fitted.take(fitted.succeeded)
         for which, columns in infer(fitted):
-            remarks = columns.pop("remark")
+            remarks = columns.pop("remark", np.empty(0))
             for i in np.flatnonzero(remarks):
                 self.remark(rows[which[i]], remarks[i])
             self.set(rows[which], columns)
         if self.instrument_rows is not None:
             self.instrument_rows += instrument_rows(fitted, rows)
 
-    def frame(self, attrs: dict[Any, Any], qvalue_test: str = "wald") -> pd.DataFrame:
+    def frame(self, cohort: Cohort, qvalue_test: str = "wald") -> pd.DataFrame:
+        attrs, families = cohort.finish(), np.array([cohort.families[name] for name in self.pairs.outcomes], object)
         columns = {
             **self._columns,
             "exposure": np.array([item.exposure for item in self.pairs.exposures], object)[self.pairs.exposure_of],
@@ -77,6 +92,13 @@ class Tally:
             "weak": self._columns["f_stat"] < WEAK,
         }
         columns["qvalue"] = qvalues(columns[TESTS[qvalue_test]])
+        columns["family"] = families[self.pairs.outcome_of]
+        with np.errstate(over="ignore"):
+            for name, log in [("odds_ratio", "estimate"), ("or_low", "ci_low"), ("or_high", "ci_high")]:
+                columns[name] = np.exp(np.where((families == "binomial")[self.pairs.outcome_of], columns[log], np.nan))
         frame = pd.DataFrame({name: columns[name] for name in self._names})
-        frame.attrs = {**attrs, "notes": [*self.pairs.notes, *attrs["notes"]], "qvalue_test": qvalue_test}
+        if cohort.design.outcome_only is not None:
+            frame = frame.drop(columns=ONLY_WITH_INSTRUMENTS, errors="ignore")
+            frame = frame.rename(columns={"n_instruments": "n_predictors"})
+        frame.attrs = dict(attrs, notes=[*self.pairs.notes, *attrs["notes"]], qvalue_test=qvalue_test)  # type: ignore[assignment]
         return frame

@@ -35,6 +35,6 @@ def _test(result: Fit, value: float) -> str:
 
 def _diagnostics(result: Fit) -> str:
     lines = ["Diagnostics", result.diagnostics().dropna().to_string(float_format="{:.6g}".format)]
-    if result.lr_pvalue >= 0:
+    if "lr" in result.test(result.estimate).index:
         lines.append(f"95% profile-likelihood set: {result.confidence_set('profile')}")
     return "\n".join(lines)

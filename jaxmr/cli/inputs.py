@@ -15,7 +15,6 @@ from jaxmr.batch.request import Request
 from jaxmr.cli.cache import use_compile_cache
 from jaxmr.cli.names import Resolver
 from jaxmr.cohort.assay import OWN_FIELDS, Assay, assay_columns, own_setting
-from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.formula import is_formula
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, DataWarning
@@ -47,29 +46,14 @@ class Inputs:
         self, call: Callable[[Dataset, Request, Pairs], Result], exposures: list[str] | None, outcomes: list[str] | None
     ) -> Result:
         """Read the files, and give them to `call`."""
-        args, names = self._args, self.names
-        instruments = (
-            self._instrument_table() if args.instrument_table else names.columns(args.instruments, "instrument")
-        )
-        pairs = plan_pairs(exposures, outcomes, instruments)
-        settings: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Assay)}
-        settings |= {key: names.setting(settings[key], key, pairs.exposure_names) for key in OWN_FIELDS}
-        assay = Assay(**settings)
-        is_one_formula = bool(args.covariates) and is_formula(args.covariates[0])
-        keywords: dict[str, Any] = {
-            field.name: getattr(args, field.name) for field in fields(Request) if field.name != "assay"
-        } | {
-            "covariates": " ".join(args.covariates) if is_one_formula else names.columns(args.covariates, "covariate"),
-            "categorical": names.columns(args.categorical, "categorical covariate"),
-            **{
-                key: names.column(word, key) for key in ("weights", "cluster", "strata") if (word := getattr(args, key))
-            },
-        }
-        request = Request(assay=assay, **keywords)
-        covariates, survey = Covariates.of(request.covariates, request.categorical), request.survey
+        args, role = self._args, "predictor" if self._args.association else "instrument"
+        instruments = self._instrument_table() if args.instrument_table else self.names.columns(args.instruments, role)
+        pairs = plan_pairs(exposures, outcomes, instruments, optional=args.association)
+        request = self._request(pairs)
+        assay, covariates, survey = request.assay or Assay(), request.adjustment, request.survey
 
         opened = [source.path for source in self._catalog.sources]
-        extra = [*(other for path in opened for other in companions(path)), args.instrument_table, *names.files]
+        extra = [*(other for path in opened for other in companions(path)), args.instrument_table, *self.names.files]
         self._files: list[Path] = [*opened, *filter(None, extra)]
         self._check_outputs()
         roles = {
@@ -91,8 +75,8 @@ class Inputs:
         self._settings = {
             "exposures": pairs.exposure_names,
             "outcomes": pairs.outcomes,
-            "instruments": str(args.instrument_table) if args.instrument_table else instruments,
-            **keywords,
+            f"{role}s": str(args.instrument_table) if args.instrument_table else instruments,
+            **vars(request),
             **{key: getattr(args, key) for key in _OWN_SETTINGS if key in args},
             "assay": asdict(assay),
             "reading": {"id": args.id, "min_overlap": args.min_overlap, **asdict(self._options)},
@@ -111,6 +95,22 @@ class Inputs:
             with replacing(record_path(path)) as partial:
                 write_record(record, partial)
                 write_table(table, path)
+
+    def _request(self, pairs: Pairs) -> Request:
+        args, names = self._args, self.names
+        assay: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Assay)}
+        assay |= {key: names.setting(assay[key], key, pairs.exposure_names) for key in OWN_FIELDS}
+        given: dict[str, Any] = {
+            **vars(args),
+            "assay": Assay(**assay),
+            "family": names.setting(args.family, "family", pairs.outcomes) or "gaussian",
+            "categorical": names.columns(args.categorical, "categorical covariate"),
+        }
+        for key in ("covariates", "outcome_covariates"):
+            words = given[key]
+            given[key] = " ".join(words) if words and is_formula(words[0]) else names.columns(words, "covariate")
+        given |= {key: names.column(given[key], key) for key in ("weights", "cluster", "strata") if given[key]}
+        return Request.of(given)
 
     def _check_outputs(self) -> None:
         paths = [path for key in ("out", "per_instrument", "per_person") if (path := getattr(self._args, key, None))]

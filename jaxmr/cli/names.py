@@ -32,7 +32,7 @@ class Resolver:
         return names[0]
 
     def setting(self, words: Sequence[str] | None, flag: str, exposures: list[str]) -> Setting | dict[str, Setting]:
-        """One value, or EXPOSURE=VALUE for each exposure, where EXPOSURE may be a glob."""
+        """One value, or EXPOSURE=VALUE for each exposure, where EXPOSURE may be a glob; or the same for outcomes."""
         if words is None:
             return None
         items = self._unfold(words)
@@ -43,7 +43,7 @@ class Resolver:
         for item in items:
             key, equals, text = (part.strip() for part in item.rpartition("="))
             if not equals:
-                raise DataError(f"--{flag} takes one value, or EXPOSURE=VALUE for each; {item!r} is neither.")
+                raise DataError(f"--{flag} takes one value, or NAME=VALUE for each; {item!r} is neither.")
             named = [key] if key in exact else [rough[folded(key)]] if folded(key) in rough else []
             if not named and not self._catalog.find(key):
                 named = matching(key, exposures) if _is_glob(key) else []
@@ -59,6 +59,8 @@ class Resolver:
         return own
 
     def _value(self, text: str, flag: str) -> Setting:
+        if flag == "family":
+            return text
         is_number = flag in ("lower", "upper") and re.fullmatch(f"{PLAIN_NUMBER}|[+-]?inf", text.lower())
         return float(text) if is_number else self.column(text, f"--{flag} column")
 

@@ -42,11 +42,8 @@ def _build() -> argparse.ArgumentParser:
 
     fit = command("fit", "estimate the effect of one exposure on one outcome")
     fit.add_argument("--exposure", required=True, metavar="NAME", help="the incomplete exposure")
-    fit.add_argument("--outcome", required=True, metavar="NAME", help="a continuous outcome")
+    fit.add_argument("--outcome", required=True, metavar="NAME", help="a continuous or binary outcome")
     fit.add_argument("--out", type=Path, metavar="FILE", help="also write every parameter: .tsv, .csv or .parquet")
-    fit.add_argument("--test", **_MANY, type=float, metavar="EFFECT", help="also test these effect sizes")
-    fit.add_argument("--per-person", type=Path, metavar="FILE", help="write each person's influence and residuals")
-    fit.add_argument("--seed", type=int, default=0, metavar="N", help="for censored residuals; default: %(default)s")
 
     scan = command("scan", "estimate the effect of each exposure on each outcome")
     scan.add_argument("--exposures", **_NAMED, help="default: those of the instrument table")
@@ -54,31 +51,60 @@ def _build() -> argparse.ArgumentParser:
     scan.add_argument("--out", type=Path, required=True, metavar="FILE", help="the results: .tsv, .csv or .parquet")
     scan.add_argument("--qvalue-test", choices=["wald", "ar", "lr"], default="wald", help="default: %(default)s")
 
+    associate = command("associate", "regress outcomes on incomplete exposures")
+    _add_association(associate)
     for analysis in (fit, scan):
-        for add in (_add_model, _add_checks, _add_sampling, _add_files, _add_assay, _add_solver):
+        _add_instruments(analysis)
+    for analysis in (fit, associate):
+        _add_one_pair(analysis)
+    for analysis in (fit, scan, associate):
+        for add in (_add_model, _add_sampling, _add_files, _add_assay, _add_solver):
             add(analysis)
     return parser
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
-    instruments = parser.add_mutually_exclusive_group(required=True)
-    instruments.add_argument("--instruments", **_NAMED, help="variants or scores, the same for every exposure")
-    instruments.add_argument(
+def _add_association(parser: argparse.ArgumentParser) -> None:
+    for role in ("exposure", "outcome"):
+        either = parser.add_mutually_exclusive_group()
+        either.add_argument(f"--{role}", metavar="NAME", help="one pair is printed in full")
+        either.add_argument(f"--{role}s", **_NAMED, help="many pairs get a row each in --out")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--predictors", dest="instruments", **_NAMED, help="in the exposure's regression alone")
+    either.add_argument(
+        "--predictor-table", dest="instrument_table", type=Path, metavar="FILE", help="laid out as an instrument table"
+    )
+    parser.add_argument("--outcome-covariates", **_NAMED, help="in the outcome's regression alone")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="the results: .tsv, .csv or .parquet")
+    parser.set_defaults(association=True, qvalue_test="wald", per_instrument=None)
+
+
+def _add_instruments(parser: argparse.ArgumentParser) -> None:
+    either = parser.add_mutually_exclusive_group(required=True)
+    either.add_argument("--instruments", **_NAMED, help="variants or scores, the same for every exposure")
+    either.add_argument(
         "--instrument-table",
         type=Path,
         metavar="FILE",
         help="columns: exposure, instrument, and optionally outcome, effect_allele and weight",
     )
+    parser.add_argument("--per-instrument", type=Path, metavar="FILE", help="write their effects, as for TwoSampleMR")
+    parser.set_defaults(association=False, outcome_covariates=None)
+
+
+def _add_one_pair(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--test", **_MANY, type=float, metavar="EFFECT", help="also test these effect sizes")
+    add("--per-person", type=Path, metavar="FILE", help="write each person's influence and residuals")
+    add("--seed", type=int, default=0, metavar="N", help="for censored residuals; default: %(default)s")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--covariates", **_NAMED, help="numbers or text, or a formula such as '~ age + I(age**2) + C(centre)'")
     add("--categorical", **_NAMED, help="the covariates whose numbers are labels")
-    add("--inverse-normal-outcome", action="store_true", help="turn each outcome's ranks into normal scores")
-
-
-def _add_checks(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--diagnostics", action="store_true", help="check the instruments and the model; add the median and MR-Egger")
-    add("--per-instrument", type=Path, metavar="FILE", help="write each instrument's effects, as for TwoSampleMR")
+    add("--family", **_NAMED, help="gaussian (the default), binomial or auto; or OUTCOME=FAMILY for each")
+    add("--inverse-normal-outcome", action="store_true", help="turn continuous outcomes' ranks into normal scores")
+    add("--diagnostics", action="store_true", help="check the model, and the instruments if there are any")
 
 
 def _add_sampling(parser: argparse.ArgumentParser) -> None:

@@ -34,7 +34,7 @@ def _report(results: pd.DataFrame, args: argparse.Namespace) -> list[str]:
         lines.append(f"{counted(len(rows), 'pair')} failed ({status}). The first: {rows['message'].iloc[0]}")
     if len(remarks := results["message"][ok & (results["message"] != "")]):
         lines.append(f"{counted(len(remarks), 'fitted pair has', 'fitted pairs have')} a message: {remarks.iloc[0]}")
-    if weak := int(results["weak"].sum()):
+    if weak := int(sum(results.get("weak", []))):
         lines.append(
             f"{counted(weak, 'pair has', 'pairs have')} weak instruments (f_stat below {WEAK:g}). For those, report "
             "ar_pvalue, ar_low and ar_high."

@@ -1,6 +1,6 @@
 """The people of one call, and their columns in each role."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,12 @@ from jaxtyping import Shaped
 
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.codes import EXACT
-from jaxmr.cohort.columns import Column, Exposure, Instrument, standardize
+from jaxmr.cohort.columns import Exposure, Instrument, Outcome, standardize
 from jaxmr.cohort.covariates import Covariates, read_design
 from jaxmr.cohort.detection import Detector
 from jaxmr.cohort.instruments import Genotyper, Variant
 from jaxmr.cohort.notes import Notes
+from jaxmr.cohort.outcomes import has_two_values, read_binary
 from jaxmr.cohort.sampling import Survey, read_sampling, read_weights
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
@@ -35,7 +36,9 @@ class Cohort:
         inverse_normal_outcome: bool = False,
         notes: Sequence[str] = (),
         survey: Survey = Survey(),  # noqa: B008
+        families: Mapping[str, str] | None = None,
     ) -> None:
+        self.families = families or {}
         self.table, self._assay, self._inverse_normal_outcome = table, assay, inverse_normal_outcome
         self._notes = Notes()
         for note in notes:
@@ -56,10 +59,22 @@ class Cohort:
             if lost:
                 self._notes.add(f"Left out for a {reason.replace('_', ' ')}: {counted(lost, 'person', 'people')}.")
 
-    def outcome(self, name: str) -> Column:
+    def outcome(self, name: str) -> Outcome:
+        if self.families.get(name) == "binomial":
+            values, case = read_binary(self.table, name)
+            values = self._keep(values)
+            self._notes.add(f"The cases of NAMES are coded {case!r}.", name)
+            return Outcome(name, np.nan_to_num(values), ~np.isnan(values), 0.0, 1.0, case)
         values = self.table.numbers(name)
         self._suspects.check_spikes(name, values)
-        return standardize(name, self._keep(normal_scores(values) if self._inverse_normal_outcome else values))
+        if has_two_values(values):
+            self._notes.warn(
+                "NAMES: an outcome with two values is fitted as continuous. For odds ratios, give family='binomial' "
+                "(--family binomial), or 'auto' for a mixture of outcomes.",
+                name,
+            )
+        values = normal_scores(values) if self._inverse_normal_outcome else values
+        return Outcome(**vars(standardize(name, self._keep(values))))
 
     def exposure(self, name: str) -> Exposure:
         values, codes = map(self._keep, prepare(self._assay, self.table, name, *self._detector.read(name)))
@@ -67,6 +82,8 @@ class Cohort:
 
     def instruments(self, variants: Sequence[Variant]) -> tuple[list[Instrument], str]:
         """The columns, and what to say of variants that were dropped."""
+        if not variants and self.design.outcome_only is not None:  # an association needs no predictor
+            return [], ""
         found, remark = self._genotyper.read(variants)
         columns = [
             Instrument(**vars(standardize(name, self._keep(values))), alleles=alleles, are_dosages=are_dosages)

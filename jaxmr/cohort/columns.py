@@ -31,6 +31,11 @@ class Exposure(Column):
 
 
 @dataclass(frozen=True)
+class Outcome(Column):
+    case: str | None = None  # a binary outcome's level that is coded 1; its values are then left as 0 and 1
+
+
+@dataclass(frozen=True)
 class Instrument(Column):
     alleles: Alleles | None  # once it is aligned
     are_dosages: bool  # and not a score, say

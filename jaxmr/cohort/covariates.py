@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -29,17 +30,18 @@ class Covariates:
     """What the user asked to adjust for."""
 
     columns: Sequence[str]
-    categorical: Sequence[str] = ()
-    formula: Formula | None = None
+    categorical: Sequence[str]
+    groups: Sequence[Formula | list[str]]  # for both regressions; and in an association, for the outcome's alone
 
     @classmethod
-    def of(cls, covariates: Names | None, categorical: Names | None) -> "Covariates":
-        formula = Formula(str(covariates)) if is_formula(covariates) else None
-        columns = formula.columns if formula else name_list(covariates, "covariate")
+    def of(cls, categorical: Names | None, *given: Names | None) -> "Covariates":
+        groups = [Formula(str(names)) if is_formula(names) else name_list(names, "covariate") for names in given]
+        columns = [name for group in groups for name in (group.columns if isinstance(group, Formula) else group)]
         declared = name_list(categorical, "categorical")
         if stray := [name for name in declared if name not in columns]:
             raise DataError(f"{stray[0]!r} is declared categorical but is not among the covariates. Add it there.")
-        return cls(columns, [*declared, *(formula.categorical if formula else [])], formula)
+        declared += [name for group in groups if isinstance(group, Formula) for name in group.categorical]
+        return cls(list(dict.fromkeys(columns)), declared, groups)
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Design:
     to_user: Float[np.ndarray, "covariate covariate"]  # coefficients of the basis -> the user's
     centres: Float[np.ndarray, " covariate"]
     scales: Float[np.ndarray, " covariate"]
+    outcome_only: int | None  # in an association, the number of last columns that are the outcome's alone
 
     def moved_by(self, directions: Float[np.ndarray, "covariate direction"]) -> Bool[np.ndarray, " covariate"]:
         """Which of the user's coefficients change along these unit directions of the basis."""
@@ -83,7 +86,11 @@ def read_design(table: Table, covariates: Covariates, suspects: Suspects, among:
     kept = {name: _restrict(table, name, column, people) for name, column in read.items()}
 
     columns, sources = [], []
-    for name, source, values in _by_formula(covariates.formula, kept, people) if covariates.formula else _listed(kept):
+    terms = [
+        list(_by_formula(group, kept, people) if isinstance(group, Formula) else _listed({n: kept[n] for n in group}))
+        for group in covariates.groups
+    ]
+    for name, source, values in chain(*terms):
         if not np.isfinite(values).all():
             raise DataError(f"The covariate {name!r} is infinite or undefined for some people. Change the formula.")
         columns.append(standardize(name, values))
@@ -100,7 +107,8 @@ def read_design(table: Table, covariates: Covariates, suspects: Suspects, among:
     to_user[0, 1:] = -centres @ to_user[:, 1:]
     basis = np.vstack([np.ones(n), whiten.T @ values])
     factors = {name: column for name, column in kept.items() if isinstance(column, Factor)}
-    return Design(people, ["intercept", *names], ["intercept", *sources], factors, basis, to_user, centres, scales)
+    names, sources, outcome_only = ["intercept", *names], ["intercept", *sources], len(terms[1]) if terms[1:] else None
+    return Design(people, names, sources, factors, basis, to_user, centres, scales, outcome_only)
 
 
 def _listed(columns: dict[str, Factor | Values]) -> Iterator[tuple[str, str, Values]]:

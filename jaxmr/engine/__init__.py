@@ -10,6 +10,7 @@ from jaxmr.engine.information import observed_information
 from jaxmr.engine.lbfgs import LBFGS
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.normal import log_cdf, mills_ratio
+from jaxmr.engine.quadrature import Quadrature
 from jaxmr.engine.solution import Solution, Status
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "DerivativeCheck",
     "Estimate",
     "Newton",
+    "Quadrature",
     "Solution",
     "Status",
     "check_derivatives",

@@ -1,6 +1,6 @@
 """A function's value, gradient and Hessian at a point, from one autodiff pass."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -45,6 +45,23 @@ def expand_index(
     index = x @ design
     (value, slope), (_, bend) = jax.jvp(jax.value_and_grad(function), (index,), (jnp.ones_like(index),))
     return Expansion(value, design @ slope, (design * -bend) @ design.T)
+
+
+def expand_indices(
+    function: Callable[..., Scalar], designs: Sequence[tuple[Float[Array, "size row"], int]], x: Float[Array, " param"]
+) -> Expansion:
+    """As `expand_index`, for a function of several indices. Each design comes with the start of its part of `x`."""
+    parts = [slice(start, start + len(design)) for design, start in designs]
+    indices = [x[part] @ design for part, (design, _) in zip(parts, designs, strict=True)]
+    (value, slopes), push = jax.linearize(jax.value_and_grad(lambda indices: function(*indices)), indices)
+    gradient, information = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
+    for i, (left, _) in enumerate(designs):
+        _, bends = push([jnp.full_like(index, i == j) for j, index in enumerate(indices)])
+        gradient = gradient.at[parts[i]].add(left @ slopes[i])
+        for j, (right, _) in enumerate(designs[: i + 1]):
+            block = (left * bends[j]) @ right.T
+            information = information.at[parts[i], parts[j]].add(block if j < i else block / 2)
+    return Expansion(value, gradient, -information - information.T)
 
 
 def expand_through(

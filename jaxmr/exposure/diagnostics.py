@@ -1,6 +1,8 @@
 """What incompleteness costs, and how well the normal model fits."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,32 +10,29 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxmr.engine.expansion import Expansion, expand_through
 from jaxmr.engine.information import delta_method
-from jaxmr.exposure import em
 from jaxmr.exposure.louis import truncated_moments
-from jaxmr.exposure.model import Data
-from jaxmr.exposure.parameters import Scalar, from_restricted, split, to_params, to_restricted
-from jaxmr.exposure.problem import BATCHED, Problem, expand_restricted
+from jaxmr.exposure.models import Model, Point
+from jaxmr.exposure.parameters import Scalar
 
 Values = Float[np.ndarray, " person"]
 
 
-@partial(jax.jit, static_argnames="k")
-def information_lost(points: Float[Array, "pair canonical"], problems: Problem, k: int) -> Float[Array, " pair"]:
+@partial(jax.jit, static_argnames="model")
+def information_lost(points: Float[Array, "pair canonical"], problems: Any, model: Model) -> Float[Array, " pair"]:
     """The share of the complete data's information on gamma that is missing, as in the formula of Louis (1982)."""
 
-    def lost(point: Float[Array, " canonical"], problem: Problem) -> Scalar:
-        x, data = to_restricted(split(point), k), problem.data
+    def lost(point: Point, problem: Any) -> Scalar:
+        x, to_point = model.around(point)
 
-        def variance(problem: Problem) -> Scalar:
-            information = expand_restricted(x, problem, k).information
-            return delta_method(lambda x: to_params(from_restricted(x, k), k).gamma[None], x, information)[1][0, 0]
+        def variance(expand: Callable[[Point, Any], Expansion]) -> Scalar:
+            information = expand_through(lambda point: expand(point, problem), to_point, x).information
+            return delta_method(lambda x: model.values(to_point(x))[model.gamma, None], x, information)[1][0, 0]
 
-        expected = Data(data.n, data.n, data.gram_all, em.expected_gram(split(point).w, problem), data.censored)
-        complete = Problem(expected, jnp.zeros_like(problem.slack), problem.midpoint, jnp.int32(0))
-        return jnp.maximum(1 - variance(complete) / variance(problem), 0)
+        return jnp.maximum(1 - variance(model.family.expand_complete) / variance(model.family.expand), 0)
 
-    return jax.vmap(lost, (0, BATCHED))(points, problems)
+    return jax.vmap(lost, (0, model.family.batch_axes(problems)))(points, problems)
 
 
 def partial_f(

@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmr.engine.expansion import Expansion, expand
+from jaxmr.engine.information import factorize
 from jaxmr.engine.normal import mills_ratio
-from jaxmr.exposure.model import Censored
-from jaxmr.exposure.parameters import Canonical, Scalar
+from jaxmr.exposure.model import Censored, Data, exact_term, outcome_term
+from jaxmr.exposure.parameters import Canonical, Scalar, split
 from jaxmr.exposure.problem import Problem, add_tiles
 
 Gram = Float[Array, "column column"]
@@ -47,6 +49,21 @@ def expected_gram(w: Float[Array, " column"], problem: Problem) -> Gram:
     xs = (xz - data.gram_all @ w[:-1]) / w[-1]
     ss = ((zz - w[:-1] @ xz) / w[-1] - w[:-1] @ xs) / w[-1]
     return jnp.block([[data.gram_all, xs[:, None]], [xs, ss]])
+
+
+def expand_complete(point: Float[Array, " canonical"], problem: Problem) -> Expansion:
+    """The expected complete-data log-likelihood, around the point at which it is expected."""
+    data = problem.data
+    complete = Data(data.n, data.n, data.gram_all, expected_gram(split(point).w, problem), data.censored)
+    return expand(lambda x: outcome_term(split(x).u, complete) + exact_term(split(x).w, complete), point)
+
+
+def regress(gram: Gram, n: Scalar, columns: Int[ArrayLike, " used"] | None = None) -> Float[Array, " column"]:
+    """The coefficients of the standardised residual of the last of some columns, given the others."""
+    if columns is not None:
+        return jnp.zeros(len(gram)).at[columns].set(regress(gram[np.ix_(columns, columns)], n))  # type: ignore[arg-type]
+    last = jnp.zeros(len(gram)).at[-1].set(jnp.sqrt(n))
+    return solve_triangular(factorize(gram)[0], last, lower=True, trans="T")
 
 
 def liml(gram: Gram, n: Scalar, k: int, along: Float[Array, " 2"] | None = None) -> Canonical:

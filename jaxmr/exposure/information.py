@@ -1,39 +1,50 @@
-"""A fitted pair's observed information, by three independent routes."""
+"""A fitted pair's observed information in the family's `Params`, by three independent routes."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxmr.engine.check import finite_differences
+from jaxmr.engine.expansion import expand_through
 from jaxmr.engine.information import observed_information
-from jaxmr.exposure.louis import louis_information
-from jaxmr.exposure.model import Data, loglik
-from jaxmr.exposure.parameters import Params
-from jaxmr.exposure.units import Units
+from jaxmr.engine.quadrature import STEEPEST, Quadrature
+from jaxmr.exposure import logistic, louis
+from jaxmr.exposure.logistic import louis as logistic_louis
+from jaxmr.exposure.model import loglik
+from jaxmr.exposure.models import GAUSSIAN, Model
+from jaxmr.exposure.people import People
+
+METHODS = ("autodiff", "louis", "finite_difference")
 
 _autodiff = jax.jit(observed_information, static_argnums=0)
-_METHODS = {
-    "autodiff": lambda params, data: _autodiff(loglik, params, data),
-    "louis": louis_information,
-    "finite_difference": lambda params, data: finite_differences(loglik, params, data)[1],
-}
 
 
-@dataclass(frozen=True)
-class Information:
-    """Call it with a method's name to get the matrix on the user's scale."""
+def information(
+    method: str, values: Float[np.ndarray, " param"], model: Model, problem: Any, people: People
+) -> Float[np.ndarray, "param param"]:
+    if method not in METHODS:
+        raise ValueError(f"The method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+    with jax.enable_x64():
+        params = model.params(jnp.asarray(values))
+        if model.family == GAUSSIAN:
+            routes = partial(_autodiff, loglik), louis.louis_information, lambda *at: finite_differences(loglik, *at)[1]
+            return np.asarray(routes[METHODS.index(method)](params, problem.data))
+        finer = Quadrature(min(2 * people.rule.slope, STEEPEST))  # second derivatives need more nodes
+        if method == "autodiff":
+            return np.asarray(_by_tiles(values, replace(problem, rule=finer), model))
+        if method == "louis":
+            return logistic_louis.louis_information(params, people)
+        return np.asarray(finite_differences(logistic.loglik, params, replace(people, rule=finer))[1])
 
-    values: Float[np.ndarray, " param"]  # the flattened `Params`, on the standardised scale
-    data: Data
-    units: Units
 
-    def __call__(self, method: str) -> Float[np.ndarray, "param param"]:
-        if method not in _METHODS:
-            raise ValueError(f"The method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}.")
-        q = len(self.data.gram_all) - 1
-        with jax.enable_x64():
-            values = jax.numpy.asarray(self.values)
-            information = _METHODS[method](Params(values[:q], values[q:-4], *values[-4:]), self.data)
-        return self.units.information(np.asarray(information))
+@partial(jax.jit, static_argnames="model")
+def _by_tiles(values: Float[Array, " param"], problem: Any, model: Model) -> Float[Array, "param param"]:
+    def to_point(values: Float[Array, " param"]) -> Float[Array, " canonical"]:
+        return jnp.concatenate(model.family.to_canonical(model.params(values)))
+
+    return expand_through(lambda point: model.family.expand(point, problem), to_point, values).information

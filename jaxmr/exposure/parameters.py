@@ -66,11 +66,15 @@ def instrument_effects(point: Canonical, k: int) -> Float[Array, " 2*k+1"]:
     return jnp.concatenate([on_outcome[:k], on_exposure[:k], slope[None]])
 
 
-def to_params(point: Canonical, k: int) -> Params:
+def angle_of(b: Float[Array, " 2"], rest: Canonical) -> Scalar:
+    """The angle between the instruments' parts of u and w at which b_Y pi_Y + b_S pi_S = 0."""
+    return jnp.arctan2(-b[1] * rest.u[-1], b[0] * rest.w[-1] - b[1] * rest.w[-2])
+
+
+def to_params(point: Canonical, k: int, gamma: Scalar) -> Params:
     """The paper's parameters at a point where the `k` instruments' parts of u and w are parallel."""
     u, w = point
     on_outcome, alpha = reduced_form(point)
-    gamma = (on_outcome[:k] @ alpha[:k]) / (alpha[:k] @ alpha[:k])
     var_reduced, var_given, slope = u[-1] ** -2, w[-1] ** -2, -w[-2] / w[-1]
     var_exposure = var_given + slope**2 * var_reduced
     var_outcome = (1 - gamma * slope) ** 2 * var_reduced + gamma**2 * var_given

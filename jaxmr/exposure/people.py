@@ -1,16 +1,14 @@
-"""The likelihood person by person: influences, the sandwich and residuals."""
+"""The likelihood person by person."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
 from jaxmr.engine.normal import log_cdf
-from jaxmr.engine.sandwich import Clusters, influence, sandwich
+from jaxmr.engine.quadrature import Quadrature
 from jaxmr.exposure.model import normal_term
 from jaxmr.exposure.parameters import split
-from jaxmr.exposure.solve import Linear
 
 PerPerson = Float[Array, " person"]
 
@@ -24,6 +22,7 @@ class People(eqx.Module):
     exposure: PerPerson  # the limit, where censored
     codes: Int[Array, " person"]
     weight: PerPerson  # zero without the outcome
+    rule: Quadrature = eqx.field(default_factory=Quadrature)  # for a binary outcome
 
     def index(self, coefficients: Float[Array, " regressor"]) -> PerPerson:
         """Their products with (G, Z)."""
@@ -48,13 +47,3 @@ def logliks(point: Float[Array, " canonical"], people: People) -> PerPerson:
     exact, censored = normal_term(w[-1], 1, of_exposure**2), log_cdf(people.side * of_exposure)
     exposure = jnp.where(people.codes == EXACT, exact, people.side**2 * censored)
     return people.weight * (normal_term(u[-1], 1, of_outcome**2) + exposure)
-
-
-@jax.jit
-def influences(linear: Linear, people: People) -> Float[Array, "out person"]:
-    return influence(lambda point: logliks(point, people), *linear)
-
-
-@jax.jit
-def sandwiches(linears: tuple[Linear, ...], people: People, clusters: Clusters) -> list[Float[Array, "out out"]]:
-    return [sandwich(influences(linear, people), clusters) for linear in linears]

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxmr.engine.expansion import Expansion, expand, expand_index, expand_through
+from jaxmr.engine.expansion import Expansion, expand, expand_index
 from jaxmr.exposure.model import Censored, Data, censored_term, exact_term, outcome_term
-from jaxmr.exposure.parameters import Canonical, Scalar, from_restricted, split
+from jaxmr.exposure.parameters import Canonical, Scalar, split
 
 Total = TypeVar("Total")
 
@@ -31,8 +31,14 @@ class Problem(eqx.Module):
     midpoint: Scalar  # how far below a lower limit EM's first imputation lies
     n_tiles: Int[Array, ""]  # in use; one number for a whole batch
 
+    @property
+    def exact_gram(self) -> Float[Array, "column column"]:
+        """B, made invertible for a start: a level may have only censored people."""
+        return self.data.gram_exact + self.slack + 1e-10 * self.data.n_exact * jnp.eye(len(self.slack))
 
-BATCHED = Problem(0, 0, 0, None)  # type: ignore[arg-type]  # the axes of a batch, for `vmap`
+
+def batch_axes(_: Problem) -> Problem:
+    return Problem(0, 0, 0, None)  # type: ignore[arg-type]
 
 
 def add_tiles(term: Callable[[Censored], Total], total: Total, problem: Problem) -> Total:
@@ -60,11 +66,6 @@ def expand_exposure(w: Float[Array, " column"], problem: Problem) -> Expansion:
 def expand_canonical(point: Float[Array, " canonical"], problem: Problem) -> Expansion:
     u, w = split(point)
     return with_outcome(u, expand_exposure(w, problem), problem.data)
-
-
-def expand_restricted(x: Float[Array, " restricted"], problem: Problem, k: int) -> Expansion:
-    outer = partial(expand_canonical, problem=problem)
-    return expand_through(outer, lambda x: jnp.concatenate(from_restricted(x, k)), x)
 
 
 def with_outcome(u: Float[Array, " column-1"], exposure: Expansion, data: Data) -> Expansion:

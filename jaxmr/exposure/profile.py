@@ -3,45 +3,67 @@
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from scipy import special
 
 from jaxmr.engine.expansion import expand_through
 from jaxmr.engine.newton import Newton
+from jaxmr.engine.solution import Solution
 from jaxmr.errors import DataError
 from jaxmr.exposure import em
 from jaxmr.exposure.effects import EXPOSURE, Effects
-from jaxmr.exposure.parameters import Scalar, from_restricted, split
-from jaxmr.exposure.problem import Problem, expand_canonical
+from jaxmr.exposure.models import GAUSSIAN, Model, Point
+from jaxmr.exposure.parameters import Canonical, split
 
 _GRID = 48
 _FAR = 300  # critical values out, a fit that fails cannot matter, and the quadratic approximation stands in
 
+_Coordinates = tuple[Float[Array, " param"], Callable[[Array], Point]]
 
-@partial(jax.jit, static_argnames="k")
-def profile_loglik(
-    b: Float[Array, " 2"], free: Float[Array, " canonical"], problem: Problem, k: int
-) -> tuple[Scalar, Int[Array, ""]]:
-    """The maximum where b_Y pi_Y + b_S pi_S = 0, and the solver's status. It starts one EM step from `free`."""
 
-    def angle(rest: Float[Array, " rest"]) -> Scalar:
-        u, w = split(rest)
-        return jnp.arctan2(-b[1] * u[-1], b[0] * w[-1] - b[1] * w[-2])
+@partial(jax.jit, static_argnames="model")
+def profile_fit(b: Float[Array, " 2"], free: Point, problem: Any, model: Model) -> Solution:
+    """The maximum at the effect -b[1] / b[0], as a canonical point, from the least restricted fit."""
+    x, to_point = (_for_association if model.is_association else _for_instruments)(b, free, problem, model)
+    expand = partial(expand_through, lambda point: model.family.expand(point, problem), to_point)
+    found, _ = Newton(max_iterations=500).climb(expand, x)
+    return Solution(to_point(found.params), found.loglik, found.status, found.iterations)
 
-    def to_canonical(x: Float[Array, " param"]) -> Float[Array, " canonical"]:
-        return jnp.concatenate(from_restricted(jnp.append(angle(x[k:]), x), k))
 
-    u, w = em.liml(em.expected_gram(split(free).w, problem), problem.data.n, k, jnp.stack([-b[1], b[0]]))
-    rest = jnp.append(u[k:], w[k:])
-    start = jnp.append(jnp.sin(angle(rest)) * u[:k] + jnp.cos(angle(rest)) * w[:k], rest)
-    found, _ = Newton(max_iterations=500).climb(
-        lambda x: expand_through(lambda point: expand_canonical(point, problem), to_canonical, x), start
-    )
-    return found.loglik, found.status
+def _for_instruments(b: Float[Array, " 2"], free: Point, problem: Any, model: Model) -> _Coordinates:
+    k, (u, w) = model.k, split(free)
+    if model.family == GAUSSIAN:  # one EM step lands on the constraint, even far from the maximum
+        u, w = em.liml(em.expected_gram(w, problem), problem.data.n, k, jnp.stack([-b[1], b[0]]))
+
+    def to_point(x: Float[Array, " param"]) -> Point:
+        return model.from_restricted(jnp.append(model.family.angle_of(b, split(x[k:])), x))
+
+    angle = model.family.angle_of(b, Canonical(u, w))
+    return jnp.concatenate([jnp.sin(angle) * u[:k] + jnp.cos(angle) * w[:k], u[k:], w[k:]]), to_point
+
+
+def _for_association(b: Float[Array, " 2"], free: Point, _: Any, model: Model) -> _Coordinates:
+    x, to_point = model.around(free)
+    gamma = len(x) + model.gamma + 1  # the confounding is not among them
+    return jnp.delete(x, gamma), lambda x: to_point(jnp.insert(x, gamma, -b[1] / b[0]))
+
+
+def profile_interval(deviance: Callable[[float], float], estimate: float, se: float, level: float) -> list[float]:
+    """For an association: the first effect on each side at which the deviance reaches its critical value."""
+    from scipy import optimize  # late, because it is slow to import
+
+    def excess(z: float) -> float:
+        if np.isnan(value := deviance(estimate + z * se)):
+            raise DataError("The profile likelihood did not converge. Use the Wald interval.", "not_converged")
+        return value - special.chdtri(1, 1 - level)
+
+    outside = [next((z for z in side * 1.5 ** np.arange(30) if excess(z) > 0), side * np.inf) for side in (-1, 1)]
+    return [estimate + se * (optimize.brentq(excess, 0, z, xtol=1e-10) if np.isfinite(z) else z) for z in outside]
 
 
 def profile_set(

@@ -1,120 +1,56 @@
-"""The compiled kernel: maximise the likelihood of each pair of a batch, and find its standard errors."""
+"""The compiled kernel of Mendelian randomization with a continuous outcome."""
 
 from functools import partial
-from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxmr.engine.em import EM
-from jaxmr.engine.expansion import Expansion
-from jaxmr.engine.information import NEAR_MAXIMUM, delta_method, distance_to_maximum, factorize, influence_directions
+from jaxmr.engine.expansion import Expansion, expand_through
+from jaxmr.engine.information import factorize
 from jaxmr.engine.newton import Newton
-from jaxmr.engine.solution import Solution, Status, choose, first_status
+from jaxmr.engine.solution import Solution, choose
 from jaxmr.exposure import em
-from jaxmr.exposure.parameters import Scalar, from_restricted, instrument_effects, split, to_params, to_restricted
-from jaxmr.exposure.problem import BATCHED, Problem, canonical_loglik, expand_exposure, expand_restricted, with_outcome
-from jaxmr.exposure.starts import Starts, best_of, find_starts, project
-
-SOLVERS: dict[str, type[Newton] | type[EM]] = {"newton": Newton, "em": EM}
-
-
-class Settings(eqx.Module):
-    """How to solve. The numbers are traced, so a new tolerance compiles nothing."""
-
-    solver: str = eqx.field(static=True)
-    tolerance: float
-    max_iterations: int
-
-
-class Linear(NamedTuple):
-    """A person's score at `point`, along these directions, is their influence on some estimates."""
-
-    point: Float[Array, "*pair canonical"]
-    directions: Float[Array, "*pair out canonical"]
+from jaxmr.exposure.models import Model
+from jaxmr.exposure.parameters import Canonical, Scalar, split, to_restricted
+from jaxmr.exposure.problem import (
+    Problem,
+    batch_axes,
+    canonical_loglik,
+    expand_canonical,
+    expand_exposure,
+    with_outcome,
+)
+from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
+from jaxmr.exposure.starts import Starts, best_from, best_of, find_starts, project
 
 
-class Solved(NamedTuple):
-    """A pair's results on the standardised scale. The numbers mean nothing unless `status` is OK."""
-
-    values: Float[Array, "*pair reported"]  # every parameter, or gamma and rho alone
-    cov: Float[Array, "*pair reported reported"]
-    effects: Float[Array, "*pair effect"]  # `instrument_effects`, in the unrestricted fit
-    effects_cov: Float[Array, "*pair effect effect"]
-    loglik: Float[Array, "*pair"]
-    lr: Float[Array, "*pair"]  # the likelihood-ratio statistic of no effect
-    overid: Float[Array, "*pair"]  # and that of the model against the unrestricted one
-    status: Int[Array, "*pair"]
-    iterations: Int[Array, "*pair"]
-    linear: tuple[Linear, Linear] | None  # for `values` and for `effects`, if asked for
+@partial(jax.jit, static_argnames=("model", "output"))
+def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
+    """Solve problems that are stacked along a first axis of all but `n_tiles`."""
+    return jax.vmap(lambda problem: _solve(problem, settings, model, output), (batch_axes(problems),))(problems)
 
 
-@partial(jax.jit, static_argnames=("k", "every_parameter", "linear"))
-def solve_batch(
-    problems: Problem, settings: Settings, *, k: int, every_parameter: bool = False, linear: bool = False
-) -> Solved:
-    """Solve problems with `k` instrument columns, stacked along a first axis of all but `n_tiles`."""
-    return jax.vmap(lambda problem: _solve(problem, settings, k, every_parameter, linear), (BATCHED,))(problems)
-
-
-def _solve(problem: Problem, settings: Settings, k: int, every_parameter: bool, linear: bool) -> Solved:
-    by_newton = settings.solver == "newton"
-    newton = Newton(settings.tolerance, settings.max_iterations) if by_newton else Newton()
-    free, at_free = _unrestricted(problem, newton)
-
-    if by_newton and k == 1:  # the model is then the unrestricted one
-        found, at, point = free, at_free, split
+def _solve(problem: Problem, settings: Settings, model: Model, output: Output) -> Solved:
+    k, free = model.k, _unrestricted(problem, settings.newton)
+    if settings.solver == "newton" and k == 1:  # the model is then the unrestricted one
+        best = free
     else:
-        point = partial(from_restricted, k=k)
-        starts = find_starts(free.params, at_free.information, problem.data, k)
-        found, at = _by_newton(problem, newton, starts, k) if by_newton else _by_em(problem, settings, starts, k)
-
-    def report(x: Float[Array, " param"]) -> Float[Array, " reported"]:
-        params = to_params(point(x), k)
-        return ravel_pytree(params)[0] if every_parameter else jnp.stack([params.gamma, params.rho])
-
-    def free_effects(x: Float[Array, " canonical"]) -> Float[Array, " effect"]:
-        return instrument_effects(split(x), k)
-
-    values, cov = delta_method(report, found.params, at.information)
-    effects, effects_cov = delta_method(free_effects, free.params, at_free.information)
-    overid = jnp.maximum(2 * (free.loglik - found.loglik), 0)
-    lr = jnp.maximum(_no_effect(effects[:k], effects_cov[:k, :k], problem.data.n) - overid, 0)
-    status = first_status(
-        (free.status != Status.OK, free.status),
-        (found.status != Status.OK, found.status),
-        (~jnp.isfinite(values.sum() + cov.sum() + effects_cov.sum()), Status.SINGULAR_INFORMATION),
-        otherwise=Status.OK,
-    )
-    iterations = jnp.where(free.status == Status.OK, found.iterations, free.iterations)
-    solved = Solved(values, cov, effects, effects_cov, found.loglik, lr, overid, status, iterations, None)
-    if not linear:
-        return solved
-    best, carry = jax.linearize(lambda x: jnp.concatenate(point(x)), found.params)
-    of_values = Linear(best, jax.vmap(carry)(influence_directions(report, found.params, at.information)))
-    of_effects = Linear(free.params, influence_directions(free_effects, free.params, at_free.information))
-    return solved._replace(linear=(of_values, of_effects))
+        starts = find_starts(free.point, free.at.information, k, problem.data)
+        best = (_by_newton if settings.solver == "newton" else _by_em)(problem, settings, starts, model)
+    solved = conclude(model, best, free, output)
+    lr = _no_effect(solved.effects[:k], solved.effects_cov[:k, :k], problem.data.n) - solved.overid
+    return solved._replace(lr=jnp.maximum(lr, 0))
 
 
-def _unrestricted(problem: Problem, newton: Newton) -> tuple[Solution, Expansion]:
+def _unrestricted(problem: Problem, newton: Newton) -> Maximum:
     """The maximum over all (u, w). It is concave: u has a closed form, and w starts from the exact values."""
     data = problem.data
-    ridge = 1e-10 * data.n_exact * jnp.eye(len(data.gram_exact))  # for a level that only censored people have
-    start = _least_squares(data.gram_exact + problem.slack + ridge, data.n_exact)
-    found, at_w = newton.climb(partial(expand_exposure, problem=problem), start)
-    u = _least_squares(data.gram_all, data.n)
+    found, at_w = newton.climb(partial(expand_exposure, problem=problem), em.regress(problem.exact_gram, data.n_exact))
+    u = em.regress(data.gram_all, data.n)
     at = with_outcome(u, at_w, data)
-    return Solution(jnp.append(u, found.params), at.value, found.status, found.iterations), at
-
-
-def _least_squares(gram: Float[Array, "size size"], n: Scalar) -> Float[Array, " size"]:
-    """The coefficients of the standardised residual of the last column, given the others."""
-    last = jnp.zeros(len(gram)).at[-1].set(jnp.sqrt(n))
-    return solve_triangular(factorize(gram)[0], last, lower=True, trans="T")
+    return Maximum(Solution(jnp.append(u, found.params), at.value, found.status, found.iterations), at, lambda x: x)
 
 
 def _no_effect(on_outcome: Float[Array, " k"], cov: Float[Array, "k k"], n: Scalar) -> Scalar:
@@ -125,35 +61,33 @@ def _no_effect(on_outcome: Float[Array, " k"], cov: Float[Array, "k k"], n: Scal
     return n * jnp.log1p(jnp.sum(solve_triangular(factorize(cov)[0], on_outcome, lower=True) ** 2) / n)
 
 
-def _by_newton(problem: Problem, newton: Newton, starts: Starts, k: int) -> tuple[Solution, Expansion]:
-    def run(start: Int[Array, ""]) -> Solution:
-        x = to_restricted(project(starts, starts.angles[start]), k)
-        found, at = newton.climb(partial(expand_restricted, problem=problem, k=k), x)
-        return Solution((found.params, at), found.loglik, found.status, found.iterations)
-
-    x = jnp.zeros(starts.free.size - k + 1)
-    best = best_of(run, starts.misfit, (x, Expansion(jnp.zeros(()), x, jnp.diag(x))))
-    x, at = best.params
-    return Solution(x, best.loglik, best.status, best.iterations), at
+def _start(starts: Starts, i: Int[Array, ""]) -> Canonical:
+    """The last entries of u and w are inverse standard deviations, and must stay positive."""
+    moved = project(starts, starts.angles[i])
+    return Canonical(*(v.at[-1].max(0.1 * v0[-1]) for v, v0 in zip(moved, split(starts.free), strict=True)))
 
 
-def _by_em(problem: Problem, settings: Settings, starts: Starts, k: int) -> tuple[Solution, Expansion]:
-    driver = EM(partial(em.update, k=k), settings.tolerance, settings.max_iterations)
-    midpoint = em.midpoint_start(problem, k)
+def _expand(x: Float[Array, " restricted"], problem: Problem, model: Model) -> Expansion:
+    return expand_through(partial(expand_canonical, problem=problem), model.from_restricted, x)
 
-    def run(start: Int[Array, ""]) -> Solution:
-        further = project(starts, starts.angles[start - 1])
-        return driver.run(canonical_loglik, choose(start == 0, midpoint, further), problem)
 
-    if k == 1:
+def _by_newton(problem: Problem, settings: Settings, starts: Starts, model: Model) -> Maximum:
+    def run(i: Int[Array, ""]) -> tuple[Solution, Expansion]:
+        x = to_restricted(_start(starts, i), model.k)
+        return settings.newton.climb(partial(_expand, problem=problem, model=model), x)
+
+    return Maximum(*best_from(run, starts.misfit, starts.free.size - model.k + 1), model.from_restricted)
+
+
+def _by_em(problem: Problem, settings: Settings, starts: Starts, model: Model) -> Maximum:
+    driver, midpoint = settings.em(partial(em.update, k=model.k)), em.midpoint_start(problem, model.k)
+
+    def run(i: Int[Array, ""]) -> Solution:
+        return driver.run(canonical_loglik, choose(i == 0, midpoint, _start(starts, i - 1)), problem)
+
+    if model.k == 1:
         best = driver.run(canonical_loglik, midpoint, problem)
     else:
         best = best_of(run, jnp.append(-1.0, starts.misfit), midpoint)
-    x = to_restricted(best.params, k)
-    at = expand_restricted(x, problem, k)
-    status = first_status(
-        (best.status != Status.OK, best.status),
-        (distance_to_maximum(at) > NEAR_MAXIMUM, Status.NOT_CONVERGED),
-        otherwise=Status.OK,
-    )
-    return Solution(x, best.loglik, status, best.iterations), at
+    expand = partial(_expand, problem=problem, model=model)
+    return confirm(best, to_restricted(best.params, model.k), expand, model.from_restricted)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmr.engine.expansion import Expansion
 from jaxmr.engine.information import factorize
 from jaxmr.engine.solution import Solution, Status, choose
 from jaxmr.exposure.model import Data
@@ -22,6 +23,7 @@ from jaxmr.exposure.parameters import Canonical, Scalar, split
 _GRID = np.arange(128) * np.pi / 128
 _SPREAD = np.arange(_GRID.size) % 16 == 0  # tried as well where the approximation is in doubt
 _DOUBT = 0.1  # a chi-squared of this much for each exact value is beyond the reach of a quadratic
+_FAR = 100  # and for a binary outcome, this much in all
 _TIE = 1e-7  # log-likelihoods this close belong to one maximum
 
 
@@ -36,38 +38,57 @@ class Starts(NamedTuple):
 
 
 def find_starts(
-    free: Float[Array, " canonical"], information: Float[Array, "canonical canonical"], data: Data, k: int
+    free: Float[Array, " canonical"], information: Float[Array, "canonical canonical"], k: int, data: Data | None
 ) -> Starts:
+    """`data` is a continuous outcome's, whose u and w are independent; None is for a binary one."""
     in_u, in_w = np.arange(k), free.size // 2 + np.arange(k)
     cov = cho_solve((factorize(information)[0], True), np.eye(free.size)[:, np.r_[in_u, in_w]])
     with_u, with_w = cov[:, :k], cov[:, k:]
-
-    # In this basis Var(w_G) is the identity and Var(u_G) is diagonal.
-    whiten = solve_triangular(jnp.linalg.cholesky(with_w[in_w]), jnp.eye(k), lower=True)
-    ratios, rotation = jnp.linalg.eigh(whiten @ with_u[in_u] @ whiten.T)
-    u, w = (rotation.T @ whiten @ free[part] for part in (in_u, in_w))
-
-    # u_G is the better known, by about sqrt(n / n_exact): this spaces the grid evenly in standard errors.
-    angles = jnp.arctan2(np.sin(_GRID) * jnp.sqrt(data.n_exact / data.n), np.cos(_GRID))
-    cos, sin = jnp.cos(angles)[:, None], jnp.sin(angles)[:, None]
-    misfit = jnp.sum((cos * u - sin * w) ** 2 / (cos**2 * ratios + sin**2), axis=1)
+    # The ratio of the two parts' standard errors spaces the grid evenly.
+    angles = jnp.arctan2(np.sin(_GRID) * jnp.sqrt(with_u[in_u[0], 0] / with_w[in_w[0], 0]), np.cos(_GRID))
+    starts = Starts(free, with_u, with_w, angles, angles)
+    if data is None:
+        misfit = jax.vmap(lambda angle: _violation(free, angle, k) @ _pull(starts, angle)[1])(angles)
+    else:
+        # In this basis Var(w_G) is the identity and Var(u_G) is diagonal.
+        whiten = solve_triangular(jnp.linalg.cholesky(with_w[in_w]), jnp.eye(k), lower=True)
+        ratios, rotation = jnp.linalg.eigh(whiten @ with_u[in_u] @ whiten.T)
+        u, w = (rotation.T @ whiten @ free[part] for part in (in_u, in_w))
+        cos, sin = jnp.cos(angles)[:, None], jnp.sin(angles)[:, None]
+        misfit = jnp.sum((cos * u - sin * w) ** 2 / (cos**2 * ratios + sin**2), axis=1)
+    doubt = _FAR if data is None else _DOUBT * data.n_exact
     peak = (misfit <= jnp.roll(misfit, 1)) & (misfit <= jnp.roll(misfit, -1))
-    wanted = peak | (_SPREAD & (misfit.min() > _DOUBT * data.n_exact))
-    return Starts(free, with_u, with_w, angles, jnp.where(wanted, misfit, jnp.inf))
+    return starts._replace(misfit=jnp.where(peak | (_SPREAD & (misfit.min() > doubt)), misfit, jnp.inf))
 
 
 def project(starts: Starts, angle: Scalar) -> Canonical:
     """The point nearest to the unrestricted fit, in standard errors, that has this angle."""
-    k = starts.with_u.shape[1]
+    cov, pull = _pull(starts, angle)
+    return split(starts.free - cov @ pull)
 
-    def violation(x: Float[Array, "canonical ..."]) -> Float[Array, "instrument ..."]:
-        return jnp.cos(angle) * x[:k] - jnp.sin(angle) * x[len(x) // 2 :][:k]
 
-    cov = jnp.cos(angle) * starts.with_u - jnp.sin(angle) * starts.with_w
-    pull = cho_solve((factorize(violation(cov))[0], True), violation(starts.free))
-    moved = split(starts.free - cov @ pull)
-    # The last entries are inverse standard deviations, and must stay positive.
-    return Canonical(*(v.at[-1].max(0.1 * v0[-1]) for v, v0 in zip(moved, split(starts.free), strict=True)))
+def _violation(x: Float[Array, "canonical ..."], angle: Scalar, k: int) -> Float[Array, "instrument ..."]:
+    return jnp.cos(angle) * x[:k] - jnp.sin(angle) * x[len(x) // 2 :][:k]
+
+
+def _pull(starts: Starts, angle: Scalar) -> tuple[Float[Array, "canonical instrument"], Float[Array, " instrument"]]:
+    """The unrestricted fit's covariance with the violation, and the violation over its variance."""
+    k, cov = starts.with_u.shape[1], jnp.cos(angle) * starts.with_u - jnp.sin(angle) * starts.with_w
+    return cov, cho_solve((factorize(_violation(cov, angle, k))[0], True), _violation(starts.free, angle, k))
+
+
+def best_from(
+    climb: Callable[[Int[Array, ""]], tuple[Solution, Expansion]], misfit: Float[Array, " start"], size: int
+) -> tuple[Solution, Expansion]:
+    """`best_of`, for a solver that also gives its last derivatives."""
+
+    def run(start: Int[Array, ""]) -> Solution:
+        found, at = climb(start)
+        return Solution((found.params, at), found.loglik, found.status, found.iterations)
+
+    x = jnp.zeros(size)
+    best = best_of(run, misfit, (x, Expansion(jnp.zeros(()), x, jnp.diag(x))))
+    return Solution(best.params[0], best.loglik, best.status, best.iterations), best.params[1]
 
 
 def best_of(run: Callable[[Int[Array, ""]], Solution], misfit: Float[Array, " start"], blank: PyTree) -> Solution:

@@ -38,26 +38,36 @@ class _Text(str):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
-    """One exposure's causal effect on one outcome. Unless `status` is "ok", the numbers are NaN."""
+    """One exposure's effect on one outcome: causal if there are instruments, and otherwise an association.
+
+    Unless `status` is "ok", the numbers are NaN. So is one that the model does not have.
+    """
 
     exposure: str
     outcome: str
-    instruments: tuple[str, ...]
-    estimate: float
+    instruments: tuple[str, ...] = ()
+    predictors: tuple[str, ...] = ()
+    family: str
+    case: str | None  # the level of a binary outcome whose odds are modelled
+    n_cases: float
+    estimate: float  # for a binary outcome, a log odds ratio
     se: float
     ci_low: float  # of the 95% Wald interval
     ci_high: float
     pvalue: float
     neglog10p: float
-    f_stat: float  # the instruments' strength, from the likelihood
-    weak: bool
-    ar_pvalue: float  # of the Anderson-Rubin test, which survives a weak instrument
-    ar_low: float  # of its 95% set
-    ar_high: float
-    ar_shape: str | None
-    lr_pvalue: float  # of the likelihood-ratio test; NaN under the sandwich
-    overid_pvalue: float  # of the test that the instruments agree; NaN with one
-    rho: float  # the correlation of the two errors, which measures confounding
+    odds_ratio: float
+    or_low: float
+    or_high: float
+    f_stat: float = np.nan  # the instruments' strength, from the likelihood
+    weak: bool = False
+    ar_pvalue: float = np.nan  # of the Anderson-Rubin test, which survives a weak instrument
+    ar_low: float = np.nan  # of its 95% set
+    ar_high: float = np.nan
+    ar_shape: str | None = None
+    lr_pvalue: float = np.nan  # of the likelihood-ratio test; NaN under the sandwich
+    overid_pvalue: float = np.nan  # of the test that the instruments agree; NaN with one
+    rho: float = np.nan  # the correlation of the two errors, which measures confounding
     loglik: float
     iterations: int
     status: str
@@ -73,19 +83,20 @@ class Fit:
     _details: Details | None = field(default=None)
 
     def test(self, value: float = 0.0) -> pd.DataFrame:
-        """Test that the effect is `value`. The rows are "wald", "ar" and, unless the sandwich is in use, "lr"."""
+        """Test that the effect is `value`. The rows are "wald", "ar" with instruments, and "lr" with no sandwich."""
         if not isinstance(value, Real) or np.isnan(float(value)):
             raise DataError(f"The effect to test must be a number, but it is {value!r}.")
         details, value = self._require_details(), float(value)
         with np.errstate(over="ignore"):
             tests = {"wald": (np.square((self.estimate - value) / self.se), 1)}
-        tests["ar"] = details.ar_statistic(value), len(self.instruments)
+        if self.instruments:
+            tests["ar"] = details.ar_statistic(value), len(self.instruments)
         if not details.robust:
             tests["lr"] = details.lr_statistic(value), 1
         rows = {name: (x, df, chi2_pvalue(x, df), chi2_neglog10p(x, df)) for name, (x, df) in tests.items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue", "neglog10p"])
 
-    def confidence_set(self, method: str = "ar", level: float = 0.95) -> ConfidenceSet:
+    def confidence_set(self, method: str = "wald", level: float = 0.95) -> ConfidenceSet:
         """The "wald" interval, or the set from the "profile" likelihood or the Anderson-Rubin ("ar") test."""
         if method not in ("wald", "profile", "ar"):
             raise DataError(f"The method must be 'wald', 'profile' or 'ar', but it is {method!r}.")
@@ -94,6 +105,8 @@ class Fit:
         details, reach = self._require_details(), -float(special.ndtri((1 - level) / 2)) * self.se
         if method == "wald":
             return ConfidenceSet(method, level, [(self.estimate - reach, self.estimate + reach)])
+        if method == "ar":
+            self._require_instruments("Anderson-Rubin set")
         if method == "profile" and details.robust:
             raise DataError("With the sandwich, the profile likelihood gives no valid set. Use 'ar' or 'wald'.")
         return ConfidenceSet(method, level, details.ar_set(level) if method == "ar" else details.profile_set(level))
@@ -107,6 +120,7 @@ class Fit:
 
     def per_instrument(self) -> pd.DataFrame:
         """Each instrument's effects, under TwoSampleMR's names, with the estimates from it alone and without it."""
+        self._require_instruments("instruments")
         return self._require_details().per_instrument()
 
     def per_person(self, seed: int = 0) -> pd.DataFrame:
@@ -139,7 +153,13 @@ class Fit:
             raise DataError(f"The fit failed ({self.status}). {self.message}", self.status)
         return self._details
 
+    def _require_instruments(self, wanted: str) -> None:
+        if not self.instruments:
+            raise DataError(f"An association has no {wanted}. For a causal effect, use jaxmr.fit.")
+
     def _title(self) -> str:
+        if not self.instruments:
+            return f"Association of {self.outcome} with {self.exposure}"
         return f"Effect of {self.exposure} on {self.outcome}"
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -148,17 +168,21 @@ class Fit:
             f"{self.n:,}: {self.n_exact:,} exact, {self.n_below:,} below the limit, {self.n_above:,} above, "
             f"{self.n_unmeasured:,} unmeasured"
         )
+        binary = self.family == "binomial"
         results = [
             ("estimate", f"{self.estimate:.6g} (standard error {self.se:.6g})"),
             ("95% interval", f"{self.ci_low:.6g} to {self.ci_high:.6g}"),
+            *[("odds ratio", f"{self.odds_ratio:.6g} ({self.or_low:.6g} to {self.or_high:.6g})")] * binary,
             ("p-value", format_pvalue(self.neglog10p)),
-            *(self._robust_facts() if self._details else []),
-            ("instruments", f"{', '.join(self.instruments)}; F = {self.f_stat:.1f}{weak}"),
+            *(self._robust_facts() if self._details and self.instruments else []),
+            *[("instruments", f"{', '.join(self.instruments)}; F = {self.f_stat:.1f}{weak}")] * bool(self.instruments),
+            *[("predictors", ", ".join(self.predictors))] * bool(self.predictors),
             ("loglik", f"{self.loglik:.4f}"),
         ]
         return [
             *(results if self.status == "ok" else []),
             ("people", people),
+            *[("cases", f"{self.n_cases:,.0f}; the estimate is their log odds ratio")] * binary,
             ("status", f"{self.status} (iterations: {self.iterations})"),
             *(("note", note) for note in (self.message, *self.notes) if note),
         ]

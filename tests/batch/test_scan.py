@@ -9,7 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxmr
-from jaxmr.exposure.solve import Settings, solve_batch
+from jaxmr.exposure.models import GAUSSIAN, Model
+from jaxmr.exposure.solve import solve_batch
+from jaxmr.exposure.solved import Output, Settings
 from jaxmr.simulate.metabolome import metabolome
 from tests.helpers import assert_same, cohort, fit, scan
 from tests.pipeline import batch_of
@@ -105,7 +107,7 @@ def test_a_scan_compiles_once_for_one_instrument_and_once_for_several():
 def test_the_kernels_lower_for_cuda_without_a_host_callback(solver, instruments):
     def kernel(problems):
         settings = Settings(solver, 1e-8, 100)
-        return tuple(solve_batch(problems, settings, k=len(instruments), linear=True))
+        return tuple(solve_batch(problems, settings, Model(GAUSSIAN, len(instruments)), Output(linear=True)))
 
     leaves, structure = jax.tree.flatten(batch_of(TABLE, instruments, 8))
     exported = jax.export.export(jax.jit(lambda *leaves: kernel(structure.unflatten(leaves))), platforms=["cuda"])(

@@ -44,7 +44,7 @@ def test_the_likelihood_is_the_papers_for_each_person_and_in_sum(seed):
 def test_the_coordinates_invert_each_other(seed):
     with jax.enable_x64():
         params = random_params(seed)
-        back = to_params(from_restricted(to_restricted(to_canonical(params), 2), 2), 2)
+        back = to_params(from_restricted(to_restricted(to_canonical(params), 2), 2), 2, params.gamma)
         np.testing.assert_allclose(ravel_pytree(back)[0], ravel_pytree(params)[0], rtol=1e-9, atol=1e-12)
 
 

@@ -5,7 +5,7 @@ import pytest
 import jaxmr
 from benchmarks.local_maxima import hard_case, profile
 from jaxmr.exposure import em, summarize
-from jaxmr.exposure.parameters import to_params
+from jaxmr.exposure.models import GAUSSIAN, Model
 from jaxmr.exposure.problem import canonical_loglik
 from tests.helpers import CODED, assert_same, cohort, fit, scan
 from tests.pipeline import problem_of
@@ -34,7 +34,10 @@ def test_no_em_step_lowers_the_likelihood(instruments):
 @pytest.mark.usefixtures("x64")
 def test_em_starts_from_the_fit_to_mid_point_imputations():
     table = cohort()
-    start = jax.jit(lambda problem: to_params(em.midpoint_start(problem, 1), 1))(problem_of(table, ["G1"]))
+    model = Model(GAUSSIAN, 1)
+    start = jax.jit(lambda problem: model.params(model.values(jax.numpy.concatenate(em.midpoint_start(problem, 1)))))(
+        problem_of(table, ["G1"])
+    )
     imputed = table.assign(S=table.S - np.log(2) * (table.Type == 1)).dropna()
     assert float(start.rho) == pytest.approx(fit(imputed, assay=None).rho, rel=1e-9)
 

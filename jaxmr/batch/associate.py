@@ -1,0 +1,71 @@
+"""`jaxmr.associate`."""
+
+from typing import Any, overload
+
+import pandas as pd
+
+from jaxmr.batch.fit import fit_with_row, warnings_of
+from jaxmr.batch.pairs import plan_pairs
+from jaxmr.batch.request import Codes, Request
+from jaxmr.batch.scan import scan_tables
+from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.names import Names
+from jaxmr.cohort.notes import issue_warnings
+from jaxmr.cohort.outcomes import Families
+from jaxmr.errors import DataError
+from jaxmr.results.fit import Fit
+
+
+@overload
+def associate(table: Any, *, outcome: str, exposure: str, **keywords: Any) -> Fit: ...
+@overload
+def associate(table: Any, **keywords: Any) -> pd.DataFrame: ...
+def associate(  # type: ignore[misc]
+    table: Any,
+    *,
+    outcome: str | None = None,
+    exposure: str | None = None,
+    outcomes: Names | None = None,
+    exposures: Names | None = None,
+    predictors: Any = None,
+    covariates: Names | None = None,
+    outcome_covariates: Names | None = None,
+    categorical: Names | None = None,
+    assay: Assay | None = None,
+    family: Families = "gaussian",
+    missing_codes: Codes | None = None,
+    inverse_normal_outcome: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
+    robust: bool = False,
+    diagnostics: bool = False,
+    solver: str = "newton",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    progress: bool = False,
+) -> Fit | pd.DataFrame:
+    """Regress an outcome on an incomplete exposure (Lin, Zeng and Couper 2020). It is no causal estimate.
+
+    Give `outcome` and `exposure` for a `Fit`; or `outcomes` or `exposures` for a row for each pair, as from `scan`.
+    See `fit` and `scan` for the shared arguments.
+
+    Args:
+        predictors: Optional numeric columns that predict the exposure, and have no effect of their own on the
+            outcome. They take the forms of a scan's `instruments`.
+        covariates: In the regressions of both the exposure and the outcome.
+        outcome_covariates: In the outcome's regression alone: columns, or a formula.
+    """
+    request = Request.of({**locals(), "association": True})
+    for one, many, role in [(outcome, outcomes, "outcome"), (exposure, exposures, "exposure")]:
+        if one is not None and (many is not None or not isinstance(one, str)):
+            raise DataError(f"Give one name as `{role}`, or a list as `{role}s`.")
+    named = (exposures if exposure is None else [exposure]), (outcomes if outcome is None else [outcome])
+    pairs = plan_pairs(*named, predictors, optional=True)
+    if outcome is not None and exposure is not None:
+        result, _ = fit_with_row(table, request, pairs)
+        issue_warnings(warnings_of(result))
+        return result
+    results, _ = scan_tables(table, request, pairs, "wald", diagnostics, False, progress)
+    issue_warnings(results.attrs["notes"])
+    return results

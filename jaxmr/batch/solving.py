@@ -1,0 +1,74 @@
+"""Solving a block's pairs, batch by batch."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmr.batch import binary, packing
+from jaxmr.batch.aside import Asides
+from jaxmr.batch.block import Block, Index
+from jaxmr.batch.fitted import Fitted, effects_used
+from jaxmr.engine.solution import Status
+from jaxmr.exposure import association, solve
+from jaxmr.exposure.influence import sandwiches
+from jaxmr.exposure.models import BINOMIAL
+from jaxmr.exposure.solved import Output, Settings, Solved
+
+_SINGULAR = 1e-10  # a sandwich this much smaller than the model's variance has nothing in it
+
+
+def solve_pairs(
+    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output
+) -> Iterator[tuple[Index, Fitted, Any]]:
+    """For each batch: its positions in `e` and `o`, its results, and its problems, which the next one overwrites."""
+    output, is_binary = output._replace(linear=output.linear or block.sampling.robust), block.model.family == BINOMIAL
+    size = 1 if output.every_parameter else binary.batch_size() if is_binary else packing.batch_size(block)
+    solver = binary.solve_binary if is_binary else _solve_continuous
+    for chosen, solved, problems in solver(block, e, o, asides, settings, output, size):
+        fitted = Fitted(block, asides, e[chosen], o[chosen], jax.tree.map(itemgetter(slice(len(chosen))), solved), {})
+        fitted = _with_reasons(fitted) if is_binary else fitted
+        yield chosen, _with_sandwich(fitted) if block.sampling.robust else fitted, problems
+
+
+def _solve_continuous(
+    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output, size: int
+) -> Iterator[tuple[Index, Solved, Any]]:
+    kernel = association.solve_batch if block.model.is_association else solve.solve_batch
+    for chosen, problems in packing.batches(block, e, o, asides, size):
+        with jax.enable_x64():
+            solved = kernel(problems, settings, block.model, output)
+        yield chosen, jax.tree.map(np.asarray, solved), problems
+
+
+def _with_reasons(fitted: Fitted) -> Fitted:
+    errors, status = {}, np.array(fitted.solved.status)
+    for i, (e, o) in enumerate(zip(fitted.e, fitted.o, strict=True)):
+        if error := binary.explain(fitted.block, e, o, jax.tree.map(itemgetter(i), fitted.solved)):
+            errors[e, o], status[i] = error, Status.NOT_CONVERGED
+    return replace(fitted, solved=fitted.solved._replace(status=status), errors=errors)  # type: ignore[arg-type]
+
+
+def _with_sandwich(fitted: Fitted) -> Fitted:
+    """It takes one pair at a time, since each has a row for every person."""
+    block, solved = fitted.block, jax.tree.map(np.array, fitted.solved)
+    targets = [solved.cov] if block.model.is_association else [solved.cov, solved.effects_cov]
+    for i in fitted.succeeded:
+        used = (
+            np.array([fitted.gamma])
+            if block.model.is_association
+            else effects_used(block.n_instruments[fitted.e[i]], block.width)
+        )
+        before = np.linalg.eigvalsh(targets[-1][i][np.ix_(used, used)])[0]
+        with jax.enable_x64():
+            linear = jax.tree.map(itemgetter(i), solved.linear)
+            found = sandwiches(linear, fitted.people(i), block.sampling.clusters, block.model.family)
+        for target, cov in zip(targets, found, strict=True):
+            target[i] = cov
+        if not np.linalg.eigvalsh(targets[-1][i][np.ix_(used, used)])[0] > _SINGULAR * before:
+            solved.status[i] = Status.SINGULAR_INFORMATION
+    nothing = np.full(len(fitted.e), np.nan)
+    return replace(fitted, solved=solved._replace(lr=nothing, overid=nothing))

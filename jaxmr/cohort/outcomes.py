@@ -1,0 +1,65 @@
+"""Outcomes: which family each has, and which level of a binary one is the case."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmr.cohort import cells
+from jaxmr.cohort.table import Table
+from jaxmr.errors import DataError, listing, suggestion
+
+Families = str | Mapping[str, str]
+
+_FAMILIES = ("gaussian", "binomial", "auto")
+_CODINGS = [  # a control and a case
+    *(("0", "1"), ("1", "2"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")),
+    *(("control", "case"), ("unaffected", "affected")),
+]
+
+
+def families_of(family: Any, outcomes: Sequence[str], table: Table) -> dict[str, str]:
+    """Each outcome's family. One that a mapping leaves out is continuous."""
+    own = dict(family.items()) if hasattr(family, "items") else dict.fromkeys(outcomes, family)
+    for name, given in own.items():
+        if str(given) not in _FAMILIES:
+            raise DataError(f"The family must be one of {listing(_FAMILIES)}, but it is {given!r:.40}.")
+        if name not in table and set(outcomes) - set(own):
+            raise DataError(f"`family` has an entry for {name!r}, which is no column. {suggestion(name, outcomes)}")
+    own = {name: own.get(name, "gaussian") for name in outcomes}
+    return {name: _by_values(table, name) if given == "auto" else given for name, given in own.items()}
+
+
+def _by_values(table: Table, name: str) -> str:
+    values, marks = table.read(name)
+    worded = (marks == cells.WORD).any() and np.isnan(values).all()
+    return "binomial" if worded or has_two_values(values) else "gaussian"
+
+
+def has_two_values(values: Float[np.ndarray, " row"]) -> bool:
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    return bool(low < high and not np.any((low < values) & (values < high)))
+
+
+def read_binary(table: Table, name: str) -> tuple[Float[np.ndarray, " row"], str]:
+    """1 for a case, 0 for a control and NaN for missing; and the case's level."""
+    levels, codes = table.labels(name)
+    keys = [cells.folded(level).removesuffix(".0") for level in levels]
+    if not keys:
+        raise DataError(f"The outcome {name!r} is missing for everyone. Drop it.", "no_outcome")
+    if len(set(keys)) == 1:
+        raise DataError(
+            f"{table.where(name)} has only the level {levels[0]!r}. It needs cases and controls; a blank is neither.",
+            "no_cases",
+        )
+    case = next((coding[1] for coding in _CODINGS if set(coding) == set(keys)), None)
+    if case is None:
+        counts = np.bincount(codes[codes >= 0])
+        odd = table.where(name, codes == counts.argmin()) if len(set(keys)) > 2 else table.where(name)
+        raise DataError(
+            f"{odd} does not fit a binary outcome: its levels are {listing(levels)}. Code it as 0 and 1, false and "
+            "true, no and yes, or PLINK's 1 and 2, and leave a missing value blank.",
+            "not_binary",
+        )
+    return np.array([*(key == case for key in keys), np.nan])[codes], levels[keys.index(case)]

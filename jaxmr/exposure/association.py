@@ -1,0 +1,114 @@
+"""The compiled kernel of linear regression on an incomplete exposure (Lin, Zeng and Couper 2020, appendix A).
+
+It is the likelihood of `model.py` with no confounding. The columns are (G, Z, W, Y, S), where the predictors G are in
+the exposure's regression alone and W in the outcome's alone. With t = w_Y / u_Y, that means u_G = -t w_G and
+w_W = t u_W. At a fixed t the likelihood is concave. u_Z has a closed form, so Newton climbs in the rest.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag, solve_triangular
+from jaxtyping import Array, Float, Int
+
+from jaxmr.engine.expansion import Expansion, expand, expand_through
+from jaxmr.engine.information import factorize
+from jaxmr.engine.solution import Solution
+from jaxmr.exposure import em
+from jaxmr.exposure.model import normal_term
+from jaxmr.exposure.models import Model, Point
+from jaxmr.exposure.parameters import Canonical, Scalar
+from jaxmr.exposure.problem import Problem, batch_axes, canonical_loglik, expand_exposure
+from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
+from jaxmr.exposure.starts import best_from
+
+_NOTABLE = 15  # a chi-squared of the predictors with the outcome, below which it cannot make a second maximum
+
+Free = Float[Array, " free"]  # (w_G, w_Z, u_W, w_Y, w_S, u_Y)
+
+
+@partial(jax.jit, static_argnames=("model", "output"))
+def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
+    def solve(problem: Problem) -> Solved:
+        pair = _Pair(problem, model)
+        best = pair.by_newton(settings) if settings.solver == "newton" else pair.by_em(settings)
+        best = pair.with_covariates(best) if any(output) else best
+        return conclude(model, best, best, output)
+
+    return jax.vmap(solve, (batch_axes(problems),))(problems)
+
+
+class _Pair:
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self.problem, k, m = problem, model.k, len(problem.data.gram_exact)
+        self.g, self.z, self.own = np.split(np.arange(m - 2), [k, m - 2 - (model.outcome_only or 0)])
+        order, p = np.r_[self.z, self.g, self.own, m - 2], len(self.z)
+        factor = factorize(problem.data.gram_all[np.ix_(order, order)])[0]
+        self.of_z, self.cross, self.left = factor[:p, :p], factor[p:, :p], factor[p:, p:]  # `left` is free of Z
+
+    def w(self, x: Free) -> Float[Array, " column"]:
+        return x[:-1].at[self.own].multiply(x[-3] / x[-1]) if self.own.size else x[:-1]
+
+    def u_beside_z(self, x: Free) -> Float[Array, " other"]:
+        return jnp.concatenate([-x[-3] / x[-1] * x[: len(self.g)], x[self.own], x[-1:]])
+
+    def to_point(self, x: Free, shift: Float[Array, " covariate"] | float = 0.0) -> Point:
+        """With u_Z at its maximum, or `shift` standard errors from it."""
+        u, k = self.u_beside_z(x), len(self.g)
+        u_z = solve_triangular(self.of_z, shift - u @ self.cross, lower=True, trans="T")
+        return jnp.concatenate([u[:k], u_z, u[k:], self.w(x)])
+
+    def expand(self, x: Free) -> Expansion:
+        def outcome_term(x: Free) -> Scalar:
+            return normal_term(x[-1], self.problem.data.n, jnp.sum((self.u_beside_z(x) @ self.left) ** 2))
+
+        outer = partial(expand_exposure, problem=self.problem)
+        if self.own.size:
+            exposure = expand_through(outer, self.w, x)
+        else:
+            exposure = jax.tree.map(lambda a: jnp.pad(a, (0, 1)) if a.ndim else a, outer(x[:-1]))
+        return jax.tree.map(jnp.add, exposure, expand(outcome_term, x))
+
+    def by_newton(self, settings: Settings) -> Maximum:
+        """From the exact values. If the predictors say more of Y than those do, t is also tried with each sign."""
+        data, k, m = self.problem.data, len(self.g), len(self.problem.data.gram_exact)
+        w = em.regress(self.problem.exact_gram, data.n_exact, np.delete(np.arange(m), self.own))
+        u = solve_triangular(self.left, jnp.zeros(len(self.left)).at[-1].set(jnp.sqrt(data.n)), lower=True, trans="T")
+        plain = jnp.append(w.at[self.own].set(u[k:-1]), u[-1])
+        if not k:
+            return Maximum(*settings.newton.climb(self.expand, plain), self.to_point)
+
+        def run(i: Int[Array, ""]) -> tuple[Solution, Expansion]:
+            t = (-1.0) ** i * jnp.sqrt(jnp.linalg.norm(u[:k]))
+            other = plain.at[:k].set(-u[:k] / t).at[-3].set(t * u[-1])
+            return settings.newton.climb(self.expand, jnp.where(i == 0, plain, other))
+
+        by_predictors = jnp.sum((u[:k] @ self.left[:k, :k]) ** 2)
+        doubt = by_predictors > jnp.maximum(_NOTABLE, data.n_exact * w[-2] ** 2 / (1 + w[-2] ** 2) / 4)
+        return Maximum(
+            *best_from(run, jnp.where(doubt | (np.arange(3) == 0), np.arange(3), jnp.inf), m + 1), self.to_point
+        )
+
+    def by_em(self, settings: Settings) -> Maximum:
+        m = len(self.problem.data.gram_exact)
+        start = Canonical(jnp.zeros(m - 1).at[-1].set(1), jnp.zeros(m).at[-1].set(1))  # the appendix's
+        found = settings.em(self._update).run(canonical_loglik, start, self.problem)
+        u, w = found.params
+        return confirm(found, jnp.append(w.at[self.own].set(u[self.own]), u[-1]), self.expand, self.to_point)
+
+    def _update(self, point: Canonical, problem: Problem) -> Canonical:
+        """The M-step is the two regressions. A rotation of their residuals takes S out of the first."""
+        gram, m = em.expected_gram(point.w, problem), len(point.w)
+        a = em.regress(gram, problem.data.n, np.r_[self.g, self.z, m - 1])
+        b = em.regress(gram, problem.data.n, np.r_[self.z, self.own, m - 1, m - 2])
+        size = jnp.hypot(a[-1], b[-1])
+        return Canonical(((a[-1] * b - b[-1] * a) / size)[:-1], (a[-1] * a + b[-1] * b) / size)
+
+    def with_covariates(self, best: Maximum) -> Maximum:
+        """With u_Z among the coordinates again, for the variances of the other parameters."""
+        (found, at, _), p = best, len(self.z)
+        found = Solution(jnp.pad(found.params, (0, p)), found.loglik, found.status, found.iterations)
+        at = Expansion(at.value, jnp.pad(at.gradient, (0, p)), block_diag(at.information, jnp.eye(p)))
+        return Maximum(found, at, lambda x: self.to_point(x[:-p], x[-p:]))

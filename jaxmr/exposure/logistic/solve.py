@@ -1,0 +1,121 @@
+"""The compiled kernel for binary outcomes."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmr.engine.expansion import Expansion, expand_through
+from jaxmr.engine.newton import Newton
+from jaxmr.engine.quadrature import STEEPEST
+from jaxmr.engine.solution import Solution, Status
+from jaxmr.exposure.logistic import em
+from jaxmr.exposure.logistic.problem import Problem, batch_axes, canonical_loglik, expand_canonical, slope_of
+from jaxmr.exposure.models import Model, Point
+from jaxmr.exposure.parameters import Canonical, from_restricted, split, to_restricted
+from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
+from jaxmr.exposure.starts import best_from, find_starts, project
+
+_FOR_LOGLIK = 1e-4  # a tolerance in standard errors, whose square is the error in the log-likelihood
+
+
+@partial(jax.jit, static_argnames=("model", "output"))
+def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
+    return jax.vmap(lambda problem: _solve(problem, settings, model, output), (batch_axes(problems),))(problems)
+
+
+def _solve(problem: Problem, settings: Settings, model: Model, output: Output) -> Solved:
+    if model.is_association:
+        best = free = _association(problem, settings, model)
+    else:
+        free, null = _unrestricted_and_null(problem, settings.newton, model.k)
+        if model.k > 1:
+            best = _restricted(problem, settings, model.k, free)
+        else:
+            best = free if settings.solver == "newton" else _by_em(problem, settings, np.arange(len(free.point)))
+    slope = jnp.maximum(slope_of(free.point), slope_of(best.point))
+    solved = conclude(model, best, free, output)._replace(last=free.point, slope=slope)
+    if model.is_association:
+        return solved
+    known = (null.status == Status.OK) & (slope_of(null.params) <= STEEPEST)
+    lr = jnp.where(known, jnp.maximum(2 * (solved.loglik - null.loglik), 0), jnp.nan)
+    return solved._replace(lr=lr, slope=jnp.maximum(slope, jnp.where(known, slope_of(null.params), 0)))
+
+
+def _unrestricted_and_null(problem: Problem, newton: Newton, k: int) -> tuple[Maximum, Solution]:
+    """The maximum over all (u, w), and then that at gamma = 0. One loop finds both, so that it is compiled once."""
+    in_u = np.arange(len(problem.start)) < k
+
+    def climb(start: Solution, null: Bool[Array, ""]) -> tuple[Solution, tuple[Solution, Expansion]]:
+        def to_point(x: Point) -> Point:
+            u, w = split(x)
+            return jnp.where(null, x.at[:k].set(u[-1] * w[:k] / w[-1]), x)
+
+        def expand(x: Point) -> Expansion:
+            at = expand_through(partial(expand_canonical, problem=problem), to_point, x)
+            return Expansion(at.value, at.gradient, at.information + jnp.diag(1.0 * (null & in_u)))
+
+        tolerance = jnp.where(null, _FOR_LOGLIK, newton.tolerance)
+        most = jnp.where(null, 100 * (start.status == Status.OK), newton.max_iterations)
+        found, at = Newton(tolerance, most).climb(expand, start.params)  # type: ignore[arg-type]
+        return found, (found, at)
+
+    start = Solution(problem.start, jnp.zeros(()), jnp.int32(Status.OK), jnp.int32(0))
+    null, both = jax.lax.scan(climb, start, np.array([False, True]))
+    found, at = jax.tree.map(lambda part: part[0], both)
+    return Maximum(found, at, lambda x: x), null
+
+
+def _association(problem: Problem, settings: Settings, model: Model) -> Maximum:
+    """The predictors are out of u, and the outcome's own covariates out of w."""
+    size = len(problem.start)
+    free = np.delete(np.arange(size), np.r_[: model.k, size - 1 - (model.outcome_only or 0) : size - 1])
+    if settings.solver == "em":
+        return _by_em(problem, settings, free)
+    expand, to_point = _only(free, problem)
+    return Maximum(*settings.newton.climb(expand, problem.start[free]), to_point)
+
+
+def _only(
+    free: Int[np.ndarray, " free"], problem: Problem
+) -> tuple[Callable[[Array], Expansion], Callable[[Array], Point]]:
+    """The derivatives in these coordinates, with the others at zero; and the map to all of them."""
+
+    def to_point(x: Float[Array, " free"]) -> Point:
+        return jnp.zeros_like(problem.start).at[free].set(x)
+
+    def expand(x: Float[Array, " free"]) -> Expansion:
+        at = expand_canonical(to_point(x), problem)
+        return Expansion(at.value, at.gradient[free], at.information[np.ix_(free, free)])
+
+    return expand, to_point
+
+
+def _by_em(problem: Problem, settings: Settings, free: Int[np.ndarray, " free"]) -> Maximum:
+    m = len(problem.start) // 2
+    update = partial(em.update_separately, in_u=free[free < m], in_w=free[free >= m] - m)
+    start = Canonical(jnp.zeros(m), jnp.zeros(m).at[-1].set(1))  # the appendix's
+    found = settings.em(update).run(canonical_loglik, start, problem)
+    return confirm(found, jnp.concatenate(found.params)[free], *_only(free, problem))
+
+
+def _restricted(problem: Problem, settings: Settings, k: int, free: Maximum) -> Maximum:
+    def to_point(x: Float[Array, " restricted"]) -> Float[Array, " canonical"]:
+        return jnp.concatenate(from_restricted(x, k))
+
+    expand = partial(expand_through, partial(expand_canonical, problem=problem), to_point)
+    starts = find_starts(free.point, free.at.information, k, None)
+
+    def run(start: Int[Array, ""]) -> tuple[Solution, Expansion]:
+        u, w = project(starts, starts.angles[start])
+        point = Canonical(u, w.at[-1].max(0.1 * split(free.point).w[-1]))
+        if settings.solver == "newton":
+            return settings.newton.climb(expand, to_restricted(point, k))
+        found = settings.em(partial(em.update_jointly, k=k)).run(canonical_loglik, point, problem)
+        return confirm(found, to_restricted(found.params, k), expand, to_point)[:2]
+
+    misfit = jnp.where(free.found.status == Status.OK, starts.misfit, jnp.inf)
+    return Maximum(*best_from(run, misfit, len(free.point) - k + 1), to_point)

@@ -1,0 +1,116 @@
+"""Which model is fitted: the outcome's family, and the restriction on its likelihood."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from jaxmr.engine.expansion import Expansion
+from jaxmr.exposure import em, parameters, people, problem
+from jaxmr.exposure.logistic import em as logistic_em
+from jaxmr.exposure.logistic import model as logistic_model
+from jaxmr.exposure.logistic import parameters as logistic_parameters
+from jaxmr.exposure.logistic import problem as logistic_problem
+from jaxmr.exposure.parameters import Canonical, Scalar, split
+
+Point = Float[Array, " canonical"]
+
+
+class Family(NamedTuple):
+    """What the kinds of outcome differ in. Each has its own `Params` and `Problem`."""
+
+    name: str
+    params: type
+    last: tuple[str, ...]  # the names of the parameters after beta; the last is the confounding
+    to_params: Callable[[Canonical, int, Scalar], Any]
+    to_canonical: Callable[[Any], Canonical]
+    instrument_effects: Callable[[Canonical, int], Float[Array, " 2*k+1"]]
+    angle_of: Callable[[Float[Array, " 2"], Canonical], Scalar]
+    batch_axes: Callable[[Any], Any]
+    expand: Callable[[Point, Any], Expansion]
+    expand_complete: Callable[[Point, Any], Expansion]
+    logliks: Callable[[Point, people.People], Float[Array, " person"]]
+    residuals: Callable[[Point, people.People], tuple[Float[Array, " person"], ...]]
+
+
+GAUSSIAN = Family(
+    "gaussian",
+    parameters.Params,
+    ("gamma", "var_exposure", "var_outcome", "rho"),
+    parameters.to_params,
+    parameters.to_canonical,
+    parameters.instrument_effects,
+    parameters.angle_of,
+    problem.batch_axes,
+    problem.expand_canonical,
+    em.expand_complete,
+    people.logliks,
+    people.residuals,
+)
+BINOMIAL = Family(
+    "binomial",
+    logistic_parameters.Params,
+    ("gamma", "var_exposure", "lambda"),
+    logistic_parameters.to_params,
+    logistic_parameters.to_canonical,
+    logistic_parameters.instrument_effects,
+    logistic_parameters.angle_of,
+    logistic_problem.batch_axes,
+    logistic_problem.expand_canonical,
+    logistic_em.expand_complete,
+    logistic_model.logliks,
+    logistic_model.residuals,
+)
+
+
+class Model(NamedTuple):
+    """An association is Mendelian randomization with no confounding, and with alpha = 0 for the last covariates."""
+
+    family: Family
+    k: int  # columns of instruments or predictors
+    outcome_only: int | None = None  # the number of those last covariates; None for Mendelian randomization
+
+    @property
+    def is_association(self) -> bool:
+        return self.outcome_only is not None
+
+    def effects(self, point: Point) -> Float[Array, " 2*k+1"]:
+        return self.family.instrument_effects(split(point), self.k)
+
+    def values(self, point: Point) -> Float[Array, " param"]:
+        """The family's flattened `Params`, at a point that the model allows."""
+        on_outcome, on_exposure, (slope,) = jnp.split(self.effects(point), [self.k, 2 * self.k])
+        gamma = slope if self.is_association else (on_outcome @ on_exposure) / (on_exposure @ on_exposure)
+        return ravel_pytree(self.family.to_params(split(point), self.k, gamma))[0]
+
+    def params(self, values: Float[Array, " param"]) -> Any:
+        """The inverse of flattening."""
+        last = len(self.family.last)
+        regressors = (len(values) - last + self.k) // 2
+        return self.family.params(values[:regressors], values[regressors:-last], *values[-last:])
+
+    @property
+    def gamma(self) -> int:
+        """Its position in `values`."""
+        return -len(self.family.last)
+
+    def estimated(self, size: int) -> Bool[np.ndarray, " param"]:
+        """Which of `values` the model does not hold at zero."""
+        estimated, regressors = np.ones(size, bool), (size + self.gamma + self.k) // 2
+        if self.outcome_only is not None:
+            estimated[regressors - self.outcome_only : regressors] = estimated[-1] = False
+        return estimated
+
+    def around(self, point: Point) -> tuple[Float[Array, " free"], Callable[[Array], Point]]:
+        """Free coordinates for a point of the model, and the map back from them."""
+        if not self.is_association:
+            return parameters.to_restricted(split(point), self.k), self.from_restricted
+        values = self.values(point)
+        free = np.flatnonzero(self.estimated(len(values)))
+        return values[free], lambda x: jnp.concatenate(self.family.to_canonical(self.params(values.at[free].set(x))))
+
+    def from_restricted(self, x: Float[Array, " restricted"]) -> Point:
+        return jnp.concatenate(parameters.from_restricted(x, self.k))

@@ -1,0 +1,126 @@
+"""What every model's kernel takes and gives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmr.engine.em import EM
+from jaxmr.engine.expansion import Expansion
+from jaxmr.engine.information import NEAR_MAXIMUM, delta_method, distance_to_maximum, influence_directions
+from jaxmr.engine.newton import Newton
+from jaxmr.engine.solution import Solution, Status, first_status
+from jaxmr.exposure.models import Model, Point
+
+SOLVERS: dict[str, type[Newton] | type[EM]] = {"newton": Newton, "em": EM}
+
+
+class Settings(eqx.Module):
+    """How to solve. The numbers are traced, so a new tolerance compiles nothing."""
+
+    solver: str = eqx.field(static=True)
+    tolerance: float
+    max_iterations: int
+
+    @property
+    def newton(self) -> Newton:
+        """Under EM, it still finds the unrestricted fit."""
+        return Newton(self.tolerance, self.max_iterations) if self.solver == "newton" else Newton()
+
+    def em(self, update: Callable[[Any, Any], Any]) -> EM:
+        return EM(update, self.tolerance, self.max_iterations)
+
+
+class Output(NamedTuple):
+    """What is wanted beyond a scan's own columns."""
+
+    every_parameter: bool = False
+    linear: bool = False
+
+
+class Linear(NamedTuple):
+    """A person's score at `point`, along these directions, is their influence on some estimates."""
+
+    point: Float[Array, "*pair canonical"]
+    directions: Float[Array, "*pair out canonical"]
+
+
+class Solved(NamedTuple):
+    """A pair's results on the standardised scale. The numbers mean nothing unless `status` is OK."""
+
+    values: Float[Array, "*pair reported"]  # every parameter, or gamma and the confounding alone
+    cov: Float[Array, "*pair reported reported"]
+    loglik: Float[Array, "*pair"]
+    status: Int[Array, "*pair"]
+    iterations: Int[Array, "*pair"]
+    linear: tuple[Linear, ...] = ()  # for `values`, and then for `effects`
+    # For Mendelian randomization:
+    effects: Any = None  # `Model.effects`, in the unrestricted fit
+    effects_cov: Any = None
+    lr: Any = None  # the likelihood-ratio statistic of no effect
+    overid: Any = None  # and that of the model against the unrestricted one
+    # For a binary outcome, even if the fit failed:
+    last: Any = None  # the point at which the unrestricted fit ended
+    slope: Any = None  # the steepest that the quadrature met
+
+
+class Maximum(NamedTuple):
+    """A solver's result in its own coordinates."""
+
+    found: Solution
+    at: Expansion
+    to_point: Callable[[Array], Point]
+
+    @property
+    def point(self) -> Point:
+        return self.to_point(self.found.params)
+
+
+def confirm(
+    found: Solution, x: Float[Array, " param"], expand: Callable[[Array], Expansion], to_point: Callable[[Array], Point]
+) -> Maximum:
+    """EM's result, at `x` in Newton's coordinates, once the gradient shows that it is a maximum."""
+    at = expand(x)
+    status = first_status(
+        (found.status != Status.OK, found.status),
+        (distance_to_maximum(at) > NEAR_MAXIMUM, Status.NOT_CONVERGED),
+        otherwise=Status.OK,
+    )
+    return Maximum(Solution(x, found.loglik, status, found.iterations), at, to_point)
+
+
+def conclude(model: Model, best: Maximum, free: Maximum, output: Output) -> Solved:
+    """From the model's maximum, and the unrestricted one."""
+
+    def report(point: Point) -> Float[Array, " reported"]:
+        values = model.values(point)
+        return values if output.every_parameter else jnp.stack([values[model.gamma], values[-1]])
+
+    wanted = [(report, best)] + [(model.effects, free)] * (not model.is_association)
+    (values, cov), *effects = found = [_estimate(function, maximum) for function, maximum in wanted]
+    status = first_status(
+        (free.found.status != Status.OK, free.found.status),
+        (best.found.status != Status.OK, best.found.status),
+        (~jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(found))), Status.SINGULAR_INFORMATION),
+        otherwise=Status.OK,
+    )
+    iterations = jnp.where(free.found.status == Status.OK, best.found.iterations, free.found.iterations)
+    linear = tuple(_linearize(function, maximum) for function, maximum in wanted if output.linear)
+    solved = Solved(values, cov, best.found.loglik, status, iterations, linear)
+    if model.is_association:
+        return solved
+    overid = jnp.maximum(2 * (free.found.loglik - best.found.loglik), 0)
+    return solved._replace(effects=effects[0][0], effects_cov=effects[0][1], overid=overid)
+
+
+def _estimate(function: Callable[[Point], Array], maximum: Maximum) -> tuple[Array, Array]:
+    return delta_method(lambda x: function(maximum.to_point(x)), maximum.found.params, maximum.at.information)
+
+
+def _linearize(function: Callable[[Point], Array], maximum: Maximum) -> Linear:
+    x, information = maximum.found.params, maximum.at.information
+    point, carry = jax.linearize(maximum.to_point, x)
+    return Linear(point, jax.vmap(carry)(influence_directions(lambda x: function(maximum.to_point(x)), x, information)))
