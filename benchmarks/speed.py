@@ -41,9 +41,10 @@ def run_command(arguments: list[str], cache: Path) -> float:
     return time.perf_counter() - start
 
 
-def warm(call: Callable[[], pd.DataFrame], repeats: int) -> float:
-    call()
-    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
+def warm(calls: dict[str, Callable[[], pd.DataFrame]], repeats: int) -> list[tuple[str, float]]:
+    """The calls take turns, so that a busy moment touches all alike. The first round compiles."""
+    rounds = [[timeit.timeit(call, number=1) for call in calls.values()] for _ in range(repeats + 1)]
+    return list(zip(calls, np.median(rounds[1:], axis=0), strict=True))
 
 
 def main() -> None:
@@ -60,16 +61,18 @@ def main() -> None:
         cached = statistics.median(run_command(command, Path(name, "cache0")) for _ in range(args.repeats))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
-    model = {"instruments": study.instruments, "covariates": study.covariates, "assay": jaxmr.Assay(lower=study.lower)}
-    scan, rng = partial(jaxmr.scan, outcomes=study.effects.columns, **model), np.random.default_rng(1)
+    model = {"outcomes": study.effects.columns, "covariates": study.covariates, "assay": jaxmr.Assay(lower=study.lower)}
+    scan, rng = partial(jaxmr.scan, instruments=study.instruments, **model), np.random.default_rng(1)
+    associate = partial(jaxmr.associate, predictors=study.instruments, **model)
     survey = study.table.assign(weight=rng.gamma(4, size=9000), household=rng.integers(0, 4000, 9000))
     results = scan(study.table)
     variants = {
         "second jaxmr.scan call": partial(scan, study.table),
         "  weighted and clustered": partial(scan, survey, weights="weight", cluster="household"),
+        "  linear association": partial(associate, study.table),
         "  with diagnostics": partial(scan, study.table, diagnostics=True),
     }
-    times = [(label, warm(call, args.repeats)) for label, call in variants.items()]
+    times = warm(variants, args.repeats)
 
     sample = results.sample(args.sample, random_state=0)
     pairs = [baselines.pair(study, row.exposure, row.outcome) for row in sample.itertuples()]

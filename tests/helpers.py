@@ -45,6 +45,11 @@ def scan(table, **changes):
     return jaxmr.scan(table, **model | changes)
 
 
+def associate(table, **changes):
+    model = {"outcome": "Y", "exposure": "S", "predictors": ["G1", "G2"], "covariates": COVARIATES, "assay": CODED}
+    return jaxmr.associate(table, **model | changes)
+
+
 def assert_same(a, b, names=NUMBERS, rel=1e-8):
     for name in names:
         assert getattr(a, name) == pytest.approx(getattr(b, name), rel=rel), name

@@ -86,7 +86,8 @@ class _Packer:
         weight = (block.weights * outcomes.known[o])[:, self._people] * self._used
         tiles = Tiles(self._values, self._side, outcomes.values[o][:, self._people], weight)  # type: ignore[arg-type]
         slack, start = map(np.array, zip(*map(self._slack_and_start, o), strict=True))
-        return Problem(tiles, self._bounds, slack, start, rule)  # type: ignore[arg-type]
+        exact = block.totals[self._e, o, 1], _without_outcome(block.gram_exact[self._e, o])
+        return Problem(tiles, self._bounds, *exact, slack, start, rule)  # type: ignore[arg-type]
 
     def _slack_and_start(
         self, o: int
@@ -98,13 +99,17 @@ class _Packer:
         slack[0, inert, 0, inert] = slack[1, inert, 1, inert] = n
         if aside := self._aside:
             slack[0, z, 0, z], slack[1, z, 1, z] = n * aside.absent @ aside.absent.T, n * aside.flat @ aside.flat.T
-        gram = np.delete(np.delete(block.gram_exact[self._e, o], -2, 0), -2, 1) + slack[1, :, 1]
+        gram = _without_outcome(block.gram_exact[self._e, o]) + slack[1, :, 1]
         used: Int[np.ndarray, " column"] = np.r_[: z.stop - (block.design.outcome_only or 0), m - 1]
         factor = np.linalg.cholesky(gram[np.ix_(used, used)] + 1e-10 * n_exact * np.eye(len(used)))
         start[1, used] = np.linalg.inv(factor)[-1] * np.sqrt(n_exact)
         cases = block.gram_all[self._e, o, z.start, -1]
         start[0, z.start] = np.log(cases / (n - cases))
         return slack.reshape(2 * m, 2 * m), start.ravel()
+
+
+def _without_outcome(grams: Float[np.ndarray, "*pair column column"]) -> Float[np.ndarray, "*pair column-1 column-1"]:
+    return np.delete(np.delete(grams, -2, -1), -2, -2)
 
 
 def check_cases(block: Block, e: int, o: int) -> None:

@@ -1,10 +1,12 @@
 """A function's value, gradient and Hessian at a point, from one autodiff pass."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 Scalar = Float[Array, ""]
@@ -20,6 +22,15 @@ class Expansion(eqx.Module):
     @property
     def finite(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.value + self.gradient.sum() + self.information.sum())
+
+    def __add__(self, other: "Expansion") -> "Expansion":
+        return jax.tree.map(jnp.add, self, other)
+
+
+def side_by_side(first: Expansion, second: Expansion) -> Expansion:
+    """Of the sum of two functions that have no parameter in common."""
+    information = block_diag(first.information, second.information)
+    return Expansion(first.value + second.value, jnp.append(first.gradient, second.gradient), information)
 
 
 def expand(function: Callable[[Array], Scalar], x: Float[Array, " param"]) -> Expansion:
@@ -47,21 +58,30 @@ def expand_index(
     return Expansion(value, design @ slope, (design * -bend) @ design.T)
 
 
+class Blocks(NamedTuple):
+    """An expansion in several vectors. Sums of these are cheaper than sums of whole matrices."""
+
+    value: Scalar
+    gradients: list[Float[Array, " size"]]
+    informations: list[list[Float[Array, "size other"]]]  # on and below the diagonal
+
+    def join(self) -> Expansion:
+        lower, count = self.informations, range(len(self.gradients))
+        whole = jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in count] for i in count])
+        return Expansion(self.value, jnp.concatenate(self.gradients), whole)
+
+
 def expand_indices(
-    function: Callable[..., Scalar], designs: Sequence[tuple[Float[Array, "size row"], int]], x: Float[Array, " param"]
-) -> Expansion:
-    """As `expand_index`, for a function of several indices. Each design comes with the start of its part of `x`."""
-    parts = [slice(start, start + len(design)) for design, start in designs]
-    indices = [x[part] @ design for part, (design, _) in zip(parts, designs, strict=True)]
+    function: Callable[..., Scalar], designs: Sequence[Float[Array, "size row"]], xs: Sequence[Float[Array, " size"]]
+) -> Blocks:
+    """As `expand_index`, for a function of several indices, each with its own design and coefficients."""
+    indices = [x @ design for x, design in zip(xs, designs, strict=True)]
     (value, slopes), push = jax.linearize(jax.value_and_grad(lambda indices: function(*indices)), indices)
-    gradient, information = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
-    for i, (left, _) in enumerate(designs):
+    informations = []
+    for i, left in enumerate(designs):
         _, bends = push([jnp.full_like(index, i == j) for j, index in enumerate(indices)])
-        gradient = gradient.at[parts[i]].add(left @ slopes[i])
-        for j, (right, _) in enumerate(designs[: i + 1]):
-            block = (left * bends[j]) @ right.T
-            information = information.at[parts[i], parts[j]].add(block if j < i else block / 2)
-    return Expansion(value, gradient, -information - information.T)
+        informations.append([(left * -bends[j]) @ designs[j].T for j in range(i + 1)])
+    return Blocks(value, [design @ slope for design, slope in zip(designs, slopes, strict=True)], informations)
 
 
 def expand_through(

@@ -1,12 +1,14 @@
 """Expectations over a standard normal Z, on the whole line or below a limit."""
 
-from functools import cache
+from functools import cache, partial, reduce
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxmr.engine.normal import mills_ratio
 
 _TAIL = 6.4  # standard deviations beyond the integrand's mode, past which lies less than 2e-10 of it
 _NODES = {0.75: (14, 30), 1.5: (32, 48), 4.0: (96, 146), 8.0: (256, 390)}  # for each slope: whole line, truncated
@@ -49,8 +51,49 @@ class Quadrature(eqx.Module):
         density = weights * jnp.exp(0.5 * (jax.lax.stop_gradient(jnp.minimum(limit, 0) ** 2) - points**2))
         return points, density / density.sum(axis=0)
 
+    def logistic_mean(
+        self, a: Float[Array, " row"], c: Float[Array, " row"], limit: Float[Array, " row"] | None = None
+    ) -> Float[Array, " row"]:
+        """E expit(a + c Z), given Z < `limit` if there is one. Its derivatives are integrals on the same nodes."""
+        return _moments(self, 0, a, c, limit)[0][0]
+
 
 STEEPEST = max(_NODES)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _moments(rule: Quadrature, order: int, a: Array, c: Array, limit: Array | None) -> list[list[Array]]:
+    """At [j][q], for q <= j <= order: the expectation of Z^q times the j-th derivative of expit at a + c Z."""
+    if limit is None:
+        nodes, masses = rule.whole_line()
+        powers = masses * nodes ** np.arange(max(3, order + 1))[:, None]  # XLA is far quicker at a product than at sums
+        return [list((powers @ values)[: j + 1]) for j, values in enumerate(_expit(order, a + c * nodes[:, None]))]
+    points, weights = rule.below(limit)
+    derivatives = _expit(order, a + c * points)
+    return [
+        [jnp.sum(weights * points**q * values, axis=0) for q in range(j + 1)] for j, values in enumerate(derivatives)
+    ]
+
+
+@_moments.defjvp
+def _moments_jvp(rule: Quadrature, order: int, primals: tuple, tangents: tuple) -> tuple[list, list]:
+    (a, c, limit), (da, dc, dlimit), table = primals, tangents, _moments(rule, order + 1, *primals)
+    change = [[table[j + 1][q] * da + table[j + 1][q + 1] * dc for q in range(j + 1)] for j in range(order + 1)]
+    if limit is not None:
+        edge, mass = _expit(order, a + c * limit), mills_ratio(limit) * dlimit
+        change = [
+            [d + mass * (limit**q * edge[j] - table[j][q]) for q, d in enumerate(row)] for j, row in enumerate(change)
+        ]
+    return table[:-1], change
+
+
+def _expit(order: int, x: Array) -> list[Array]:
+    """expit and its derivatives, each of which is a polynomial in expit."""
+    chance, polynomial, found = jax.nn.sigmoid(x), np.polynomial.Polynomial([0, 1]), []
+    for _ in range(order + 1):
+        found.append(chance * reduce(lambda total, term: total * chance + term, polynomial.coef[:0:-1].tolist()))
+        polynomial = polynomial.deriv() * np.polynomial.Polynomial([0, 1, -1])
+    return found
 
 
 @cache

@@ -49,7 +49,7 @@ class _Pair:
         self.of_z, self.cross, self.left = factor[:p, :p], factor[p:, :p], factor[p:, p:]  # `left` is free of Z
 
     def w(self, x: Free) -> Float[Array, " column"]:
-        return x[:-1].at[self.own].multiply(x[-3] / x[-1]) if self.own.size else x[:-1]
+        return x[:-1].at[self.own].set(x[self.own] * x[-3] / x[-1]) if self.own.size else x[:-1]
 
     def u_beside_z(self, x: Free) -> Float[Array, " other"]:
         return jnp.concatenate([-x[-3] / x[-1] * x[: len(self.g)], x[self.own], x[-1:]])
@@ -69,7 +69,7 @@ class _Pair:
             exposure = expand_through(outer, self.w, x)
         else:
             exposure = jax.tree.map(lambda a: jnp.pad(a, (0, 1)) if a.ndim else a, outer(x[:-1]))
-        return jax.tree.map(jnp.add, exposure, expand(outcome_term, x))
+        return exposure + expand(outcome_term, x)
 
     def by_newton(self, settings: Settings) -> Maximum:
         """From the exact values. If the predictors say more of Y than those do, t is also tried with each sign."""

@@ -11,10 +11,9 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxmr.engine.expansion import Expansion, expand, expand_index
+from jaxmr.engine.expansion import Expansion, expand, expand_index, side_by_side
 from jaxmr.exposure.model import Censored, Data, censored_term, exact_term, outcome_term
 from jaxmr.exposure.parameters import Canonical, Scalar, split
 
@@ -70,9 +69,4 @@ def expand_canonical(point: Float[Array, " canonical"], problem: Problem) -> Exp
 
 def with_outcome(u: Float[Array, " column-1"], exposure: Expansion, data: Data) -> Expansion:
     """The derivatives of the whole likelihood in (u, w), given those of its part in w."""
-    outcome = expand(partial(outcome_term, data=data), u)
-    return Expansion(
-        outcome.value + exposure.value,
-        jnp.append(outcome.gradient, exposure.gradient),
-        block_diag(outcome.information, exposure.information),
-    )
+    return side_by_side(expand(partial(outcome_term, data=data), u), exposure)

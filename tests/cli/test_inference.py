@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import cohort, fit, scan
+from tests.helpers import associate, cohort, fit, scan
 
 MODEL = "--instruments G1 G2 G3 --covariates pc sex age --censoring Type"
 THREE = ["G1", "G2", "G3"]
@@ -47,3 +47,18 @@ def test_no_output_replaces_another_file(command, table, path, words):
     status, _, err = command(f"fit c.csv --exposure S --outcome Y {MODEL} --out r.csv --per-instrument {path}")
     assert status == 1
     assert words in err
+
+
+def test_associate_prints_one_pair_and_writes_many(command, table):
+    table["ill"] = np.where(np.random.default_rng(1).logistic(size=600) < 0.2 * table.Y, "yes", "no")
+    table.to_csv("c.csv", index=False)
+    model = "--predictors G1 G2 --covariates pc age --outcome-covariates sex --censoring Type"
+    own = {"covariates": ["pc", "age"], "outcome_covariates": ["sex"]}
+    status, out, _ = command(f"associate c.csv --exposure S --outcome ill --family binomial {model}")
+    expected = associate(table, outcome="ill", family="binomial", **own)
+    assert (status, out) == (0, f"{expected.summary()}\n")
+    assert command(f"associate c.csv --exposure S --outcomes Y ill --family ill=binomial {model} --out r.csv")[0] == 0
+    found = pd.read_csv("r.csv")
+    np.testing.assert_allclose(found.estimate, [associate(table, **own).estimate, expected.estimate])
+    assert (list(found.family), found.case[1]) == (["gaussian", "binomial"], "yes")
+    assert "--out" in command(f"associate c.csv --exposures S --outcomes Y {model}")[2]

@@ -3,6 +3,7 @@
 The M-step is least squares for the exposure, and one Newton step for the logistic regression.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,13 @@ import numpy as np
 from jax.scipy.linalg import solve
 from jaxtyping import Array, Float, Int
 
+from jaxmr.cohort.codes import EXACT, UNMEASURED
 from jaxmr.engine.expansion import Expansion, expand
+from jaxmr.engine.quadrature import Quadrature
 from jaxmr.exposure.em import regress
-from jaxmr.exposure.logistic.model import joint
+from jaxmr.exposure.logistic.model import Row
 from jaxmr.exposure.logistic.parameters import to_reduced
-from jaxmr.exposure.logistic.problem import Problem, Tiles, add_tiles, prior_of
+from jaxmr.exposure.logistic.problem import KINDS, Problem, Tiles, add_tiles
 from jaxmr.exposure.model import normal_term
 from jaxmr.exposure.parameters import Canonical, Scalar, split
 
@@ -37,10 +40,10 @@ def expect(point: Canonical, problem: Problem) -> Expected:
 
     def term(kind: int, tile: Tiles) -> Expected:
         x, log_odds = tile.values[:-1], b[:-1] @ tile.values[:-1]
-        prior = prior_of(kind, tile, problem.rule, w @ tile.values, w[-1])
-        posterior = joint(prior, log_odds, b[-1], tile.outcome)
+        points, prior = _nodes(kind, w @ tile.values, tile.side, problem.rule)
+        posterior = prior * jax.nn.sigmoid((2 * tile.outcome - 1) * (log_odds + b[-1] * points))
         posterior *= tile.weight / posterior.sum(axis=0)
-        s, chance = (prior.points - w[:-1] @ x) / w[-1], jax.nn.sigmoid(log_odds + b[-1] * prior.points)
+        s, chance = (points - w[:-1] @ x) / w[-1], jax.nn.sigmoid(log_odds + b[-1] * points)
 
         def gram(weights: Float[Array, "node row"]) -> Matrix:
             xs = x @ (weights * s).sum(axis=0)
@@ -51,7 +54,18 @@ def expect(point: Canonical, problem: Problem) -> Expected:
         return Expected(tile.weight.sum(), gram(posterior), score, gram(posterior * chance * (1 - chance)))
 
     absent = problem.slack[: len(w), : len(w)]  # the directions that nobody has
-    return add_tiles(term, Expected(jnp.zeros(()), absent, 0 * w, absent), problem)
+    sums = (add_tiles(kind, partial(term, kind), problem) for kind in KINDS)
+    return jax.tree.map(lambda *parts: sum(parts), Expected(jnp.zeros(()), absent, 0 * w, absent), *sums)
+
+
+def _nodes(kind: int, residual: Row, side: Row, rule: Quadrature) -> tuple[Float[Array, " node #row"], ...]:
+    """Values of the standardised residual, and their chances before the outcome is seen."""
+    if kind == EXACT:
+        return residual[None], jnp.ones((1, 1))
+    if kind == UNMEASURED:
+        return tuple(jnp.asarray(part)[:, None] for part in rule.whole_line())
+    points, weights = rule.below(side * residual)
+    return side * points, weights
 
 
 def _step(found: Expected, directions: Float[Array, "column free"]) -> Float[Array, " free"]:

@@ -1,10 +1,8 @@
 """The observed-data likelihood of a binary outcome, written once.
 
-A person's likelihood is P(what is known of e) E(P(Y | e) | what is known of e), where e is the exposure's standardised
-residual. The kinds of observation differ only in that `Prior`: a point, the whole line or a tail.
+A person's likelihood is P(what is known of S) E(P(Y | S) | what is known of S). The expectation is over the exposure's
+standardised residual e, which is known, standard normal, or normal beyond a limit.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,65 +17,46 @@ from jaxmr.exposure.model import normal_term
 from jaxmr.exposure.parameters import Scalar, split
 from jaxmr.exposure.people import People
 
-Row = Float[Array, "*row"]
+Row = Float[Array, " row"]
 
 
-class Prior(NamedTuple):
-    """What a person's exposure says of e, before the outcome is seen."""
-
-    log_mass: Row
-    points: Float[Array, "node *#row"]
-    weights: Float[Array, "node *#row"]
+def exact_term(log_odds: Row, outcome: Row) -> Row:
+    """log P(Y | S). The density of S is `normal_term`, as for a continuous outcome."""
+    return jax.nn.log_sigmoid((2 * outcome - 1) * log_odds)
 
 
-def exact_prior(residual: Row, inverse_sd: Row) -> Prior:
-    return Prior(normal_term(inverse_sd, 1, residual**2), residual[None], jnp.ones((1, 1)))
+def unmeasured_term(log_odds: Row, slope: Row, outcome: Row, rule: Quadrature) -> Row:
+    """`log_odds` is at e = 0, and `slope` is its change for a unit of e."""
+    return jnp.log(rule.logistic_mean((2 * outcome - 1) * log_odds, slope))  # e and -e are alike
 
 
-def unmeasured_prior(rule: Quadrature) -> Prior:
-    return Prior(jnp.zeros(()), *(jnp.asarray(part)[:, None] for part in rule.whole_line()))
+def censored_term(log_odds: Row, slope: Row, residual: Row, side: Row, outcome: Row, rule: Quadrature) -> Row:
+    """`residual` is the limit's, and `side` is +1 below it and -1 above."""
+    sign, limit = 2 * outcome - 1, side * residual
+    return log_cdf(limit) + jnp.log(rule.logistic_mean(sign * log_odds, sign * side * slope, limit))
 
 
-def censored_prior(residual: Row, side: Row, rule: Quadrature) -> Prior:
-    """`side` is +1 below the limit and -1 above."""
-    points, weights = rule.below(side * residual)
-    return Prior(log_cdf(side * residual), side * points, weights)
-
-
-def joint(prior: Prior, log_odds: Row, slope: Row, outcome: Row) -> Float[Array, " node *row"]:
-    """Each node's weight times the chance of the outcome there. `log_odds` is at e = 0."""
-    return prior.weights * jax.nn.sigmoid((2 * outcome - 1) * (log_odds + slope * prior.points))
-
-
-def person_term(prior: Prior, log_odds: Row, slope: Row, outcome: Row) -> Row:
-    return prior.log_mass + jnp.log(joint(prior, log_odds, slope, outcome).sum(axis=0))
-
-
-def _indices(point: Float[Array, " canonical"], people: People) -> tuple[Row, Scalar, Row, Scalar]:
-    """The log odds at e = 0, its slope, the residual of S or its limit, and the inverse standard deviation."""
+def _indices(point: Float[Array, " canonical"], people: People) -> tuple[Row, Row, Row]:
+    """The log odds at e = 0, their slope, and the residual of S or its limit."""
     b, w = split(to_reduced(point))
-    return people.index(b[:-1]), b[-1], people.index(w[:-1]) + w[-1] * people.exposure, w[-1]
+    return people.index(b[:-1]), jnp.full_like(people.outcome, b[-1]), people.index(w[:-1]) + w[-1] * people.exposure
 
 
-def logliks(point: Float[Array, " canonical"], people: People) -> Float[Array, " person"]:
-    log_odds, slope, residual, inverse_sd = _indices(point, people)
-    priors = exact_prior(residual, inverse_sd), unmeasured_prior(people.rule)
-    exact, unmeasured, censored = (
-        person_term(prior, log_odds, slope, people.outcome)
-        for prior in (*priors, censored_prior(residual, people.side, people.rule))
-    )
-    return people.weight * jnp.select(
-        [people.codes == EXACT, people.codes == UNMEASURED], [exact, unmeasured], censored
-    )
+def logliks(point: Float[Array, " canonical"], people: People) -> Row:
+    (log_odds, slope, residual), y = _indices(point, people), people.outcome
+    exact = exact_term(log_odds + slope * residual, y) + normal_term(point[-1], 1, residual**2)
+    unmeasured = unmeasured_term(log_odds, slope, y, people.rule)
+    censored = censored_term(log_odds, slope, residual, people.side, y, people.rule)
+    return people.weight * jnp.where(people.codes == EXACT, exact, jnp.where(people.side == 0, unmeasured, censored))
 
 
-def residuals(point: Float[Array, " canonical"], people: People) -> tuple[Float[Array, " person"], ...]:
+def residuals(point: Float[Array, " canonical"], people: People) -> tuple[Row, Row]:
     """Pearson's residual of Y given (G, Z), and the normal score of S or its limit given Y."""
-    log_odds, slope, residual, _ = _indices(point, people)
-    chance = jnp.exp(person_term(unmeasured_prior(people.rule), log_odds, slope, people.outcome))
+    (log_odds, slope, residual), y = _indices(point, people), people.outcome
+    marginal = unmeasured_term(log_odds, slope, y, people.rule)
     side = jnp.where(residual < 0, 1.0, -1.0)  # the smaller tail keeps its digits
-    tail = jnp.exp(person_term(censored_prior(residual, side, people.rule), log_odds, slope, people.outcome)) / chance
-    return (2 * people.outcome - 1) * jnp.sqrt(1 / chance - 1), side * ndtri(tail)
+    tail = jnp.exp(censored_term(log_odds, slope, residual, side, y, people.rule) - marginal)
+    return (2 * y - 1) * jnp.sqrt(jnp.expm1(-marginal)), side * ndtri(tail)
 
 
 def loglik(params: Params, data: People) -> Scalar:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmr.cohort.codes import BELOW, EXACT, UNMEASURED
-from jaxmr.engine.expansion import Expansion, expand_indices, expand_through
+from jaxmr.engine.expansion import Blocks, Expansion, expand, expand_index, expand_indices, expand_through, side_by_side
 from jaxmr.engine.quadrature import Quadrature
-from jaxmr.exposure.logistic.model import Prior, Row, censored_prior, exact_prior, person_term, unmeasured_prior
+from jaxmr.exposure.logistic.model import Row, censored_term, exact_term, unmeasured_term
 from jaxmr.exposure.logistic.parameters import to_reduced
+from jaxmr.exposure.model import normal_term
 from jaxmr.exposure.parameters import Canonical, Scalar, split
 
 Total = TypeVar("Total")
@@ -33,64 +34,74 @@ class Problem(eqx.Module):
 
     tiles: Tiles
     bounds: Int[Array, " 4"]  # the tiles of kind i lie from bounds[i] to bounds[i + 1]
+    n_exact: Scalar
+    gram_exact: Float[Array, "column column"]
     slack: Float[Array, "canonical canonical"]  # curvature for the directions in which the likelihood is flat
     start: Float[Array, " canonical"]
     rule: Quadrature
 
 
 def batch_axes(problems: Problem) -> Problem:
-    return Problem(Tiles(None, None, 0, 0), None, 0, 0, problems.rule)  # type: ignore[arg-type]
+    return Problem(Tiles(None, None, 0, 0), None, 0, 0, 0, 0, problems.rule)  # type: ignore[arg-type]
 
 
-def prior_of(kind: int, tile: Tiles, rule: Quadrature, residual: Row, inverse_sd: Row) -> Prior:
-    if kind == UNMEASURED:
-        return unmeasured_prior(rule)
-    return exact_prior(residual, inverse_sd) if kind == EXACT else censored_prior(residual, tile.side, rule)
+def add_tiles(kind: int, term: Callable[[Tiles], Total], problem: Problem) -> Total:
+    """The sum of `term` over the tiles of one kind."""
+
+    @jax.jit  # so that it is traced once
+    def at(i: Int[Array, ""]) -> Total:
+        return term(jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, i, 0, False), problem.tiles))
+
+    start, stop = problem.bounds[KINDS.index(kind) :][:2]
+    zero = jax.tree.map(jnp.zeros_like, at.eval_shape(start))
+    return jax.lax.fori_loop(start, stop, lambda i, total: jax.tree.map(jnp.add, total, at(i)), zero)
 
 
-def add_tiles(term: Callable[[int, Tiles], Total], total: Total, problem: Problem) -> Total:
-    """`total`, plus `term(kind, tile)` for each tile."""
-
-    def add(kind: int, i: Int[Array, ""], total: Total) -> Total:
-        tile = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, i, 0, False), problem.tiles)
-        return jax.tree.map(jnp.add, total, term(kind, tile))
-
-    for i, kind in enumerate(KINDS):
-        total = jax.lax.fori_loop(problem.bounds[i], problem.bounds[i + 1], partial(add, kind), total)
-    return total
+def _exact(tile: Tiles, log_odds: Row) -> Scalar:
+    return tile.weight @ exact_term(log_odds, tile.outcome)
 
 
-def _tile_term(kind: int, tile: Tiles, rule: Quadrature, log_odds: Row, slope: Row, *exposure: Row) -> Scalar:
-    residual, inverse_sd = (*exposure, None, None)[:2]
-    prior = prior_of(kind, tile, rule, residual, inverse_sd)  # type: ignore[arg-type]
-    return tile.weight @ person_term(prior, log_odds, slope, tile.outcome)
+def _exposure(problem: Problem, w: Float[Array, " column"]) -> Scalar:
+    return normal_term(w[-1], problem.n_exact, w @ problem.gram_exact @ w)
 
 
-def _designs(kind: int, tile: Tiles) -> list[tuple[Float[Array, "size row"], int]]:
-    """The designs of `_tile_term`'s indices, and where their coefficients begin in `to_reduced`."""
-    m, ones = len(tile.values), jnp.ones_like(tile.weight)[None]
-    designs = [(tile.values[:-1], 0), (ones, m - 1), (tile.values, m), (ones, 2 * m - 1)]
-    return designs[: {UNMEASURED: 2, BELOW: 3, EXACT: 4}[kind]]
+def _incomplete(rule: Quadrature, tile: Tiles, log_odds: Row, slope: Row, residual: Row | None = None) -> Scalar:
+    if residual is None:
+        return tile.weight @ unmeasured_term(log_odds, slope, tile.outcome, rule)
+    return tile.weight @ censored_term(log_odds, slope, residual, tile.side, tile.outcome, rule)
+
+
+def _indices(kind: int, tile: Tiles, x: Float[Array, " canonical"]) -> tuple[list[Array], list[Array]]:
+    """The designs of `_incomplete`'s indices, and their coefficients, which are the parts of `to_reduced`."""
+    (b, w), count = split(x), 2 if kind == UNMEASURED else 3
+    return [tile.values[:-1], jnp.ones_like(tile.side)[None], tile.values][:count], [b[:-1], b[-1:], w][:count]
 
 
 def canonical_loglik(point: Canonical, problem: Problem) -> Scalar:
-    x = to_reduced(jnp.concatenate(point))
+    def incomplete(kind: int, tile: Tiles) -> Scalar:
+        designs, xs = _indices(kind, tile, to_reduced(jnp.concatenate(point)))
+        return _incomplete(problem.rule, tile, *map(jnp.matmul, xs, designs))
 
-    def term(kind: int, tile: Tiles) -> Scalar:
-        indices = (x[start : start + len(design)] @ design for design, start in _designs(kind, tile))
-        return _tile_term(kind, tile, problem.rule, *indices)
-
-    return add_tiles(term, jnp.zeros(()), problem)
+    exact = add_tiles(EXACT, lambda tile: _exact(tile, point.u @ tile.values), problem) + _exposure(problem, point.w)
+    return exact + sum(add_tiles(kind, partial(incomplete, kind), problem) for kind in (BELOW, UNMEASURED))
 
 
 def expand_canonical(point: Float[Array, " canonical"], problem: Problem) -> Expansion:
-    def reduced(x: Float[Array, " canonical"]) -> Expansion:
-        def term(kind: int, tile: Tiles) -> Expansion:
-            return expand_indices(partial(_tile_term, kind, tile, problem.rule), _designs(kind, tile), x)
+    """Exact values part u from w. The others are cheapest in the coordinates of `to_reduced`."""
 
-        return add_tiles(term, Expansion(jnp.zeros(()), jnp.zeros_like(x), problem.slack), problem)
+    def incomplete(x: Float[Array, " canonical"]) -> Expansion:
+        def term(kind: int, tile: Tiles) -> Blocks:
+            return expand_indices(partial(_incomplete, problem.rule, tile), *_indices(kind, tile, x))
 
-    return expand_through(reduced, to_reduced, point)
+        censored, unmeasured = (add_tiles(kind, partial(term, kind), problem).join() for kind in (BELOW, UNMEASURED))
+        nothing = Expansion(jnp.zeros(()), jnp.zeros(len(x) // 2), jnp.zeros((len(x) // 2,) * 2))
+        slack = Expansion(jnp.zeros(()), jnp.zeros_like(x), problem.slack)
+        return censored + side_by_side(unmeasured, nothing) + slack
+
+    u, w = split(point)
+    of_outcome = add_tiles(EXACT, lambda tile: expand_index(partial(_exact, tile), tile.values, u), problem)
+    exact = side_by_side(of_outcome, expand(partial(_exposure, problem), w))
+    return exact + expand_through(incomplete, to_reduced, point)
 
 
 def slope_of(point: Float[Array, " canonical"]) -> Scalar:

@@ -1,7 +1,9 @@
 """The compiled kernel for binary outcomes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmr.engine.expansion import Expansion, expand_through
+from jaxmr.engine.information import distance_to_maximum
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.quadrature import STEEPEST
 from jaxmr.engine.solution import Solution, Status
@@ -19,7 +22,7 @@ from jaxmr.exposure.parameters import Canonical, from_restricted, split, to_rest
 from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
 from jaxmr.exposure.starts import best_from, find_starts, project
 
-_FOR_LOGLIK = 1e-4  # a tolerance in standard errors, whose square is the error in the log-likelihood
+_FOR_LOGLIK = 1e-2  # in standard errors. From this near, the quadratic gives the maximum to about 1e-7
 
 
 @partial(jax.jit, static_argnames=("model", "output"))
@@ -64,9 +67,9 @@ def _unrestricted_and_null(problem: Problem, newton: Newton, k: int) -> tuple[Ma
         return found, (found, at)
 
     start = Solution(problem.start, jnp.zeros(()), jnp.int32(Status.OK), jnp.int32(0))
-    null, both = jax.lax.scan(climb, start, np.array([False, True]))
-    found, at = jax.tree.map(lambda part: part[0], both)
-    return Maximum(found, at, lambda x: x), null
+    null, both = jax.lax.scan(climb, start, jnp.array([False, True]))
+    (found, at), (_, at_null) = (jax.tree.map(itemgetter(i), both) for i in range(2))
+    return Maximum(found, at, lambda x: x), replace(null, loglik=null.loglik + distance_to_maximum(at_null) ** 2 / 2)
 
 
 def _association(problem: Problem, settings: Settings, model: Model) -> Maximum:
