@@ -54,10 +54,11 @@ class _Pair:
     def u_beside_z(self, x: Free) -> Float[Array, " other"]:
         return jnp.concatenate([-x[-3] / x[-1] * x[: len(self.g)], x[self.own], x[-1:]])
 
-    def to_point(self, x: Free, shift: Float[Array, " covariate"] | float = 0.0) -> Point:
-        """With u_Z at its maximum, or `shift` standard errors from it."""
-        u, k = self.u_beside_z(x), len(self.g)
-        u_z = solve_triangular(self.of_z, shift - u @ self.cross, lower=True, trans="T")
+    def to_point(self, x: Free, shift: Float[Array, " covariate"] | None = None) -> Point:
+        """With u_Z `shift` standard errors from its maximum. Without one it is left at zero, as gamma is free of it."""
+        u, k, u_z = self.u_beside_z(x), len(self.g), jnp.zeros(len(self.z))
+        if shift is not None:
+            u_z = solve_triangular(self.of_z, shift - u @ self.cross, lower=True, trans="T")
         return jnp.concatenate([u[:k], u_z, u[k:], self.w(x)])
 
     def expand(self, x: Free) -> Expansion:
@@ -79,6 +80,8 @@ class _Pair:
         plain = jnp.append(w.at[self.own].set(u[k:-1]), u[-1])
         if not k:
             return Maximum(*settings.newton.climb(self.expand, plain), self.to_point)
+        t = w[-2] / u[-1]  # everyone's u_G / t is a second estimate of w_G
+        plain = plain.at[:k].set((data.n_exact * w[:k] - data.n * t * u[:k]) / (data.n_exact + data.n * t**2))
 
         def run(i: Int[Array, ""]) -> tuple[Solution, Expansion]:
             t = (-1.0) ** i * jnp.sqrt(jnp.linalg.norm(u[:k]))
