@@ -8,6 +8,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_compile_cache(tmp_path_factory, worker_id):
+    """Compiling is most of the tests' time, so the workers of one run share their kernels."""
+    if worker_id != "master":
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "kernels"))
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():

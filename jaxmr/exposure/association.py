@@ -24,8 +24,6 @@ from jaxmr.exposure.problem import Problem, batch_axes, canonical_loglik, expand
 from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
 from jaxmr.exposure.starts import best_from
 
-_NOTABLE = 15  # a chi-squared of the predictors with the outcome, below which it cannot make a second maximum
-
 Free = Float[Array, " free"]  # (w_G, w_Z, u_W, w_Y, w_S, u_Y)
 
 
@@ -73,7 +71,9 @@ class _Pair:
         return exposure + expand(outcome_term, x)
 
     def by_newton(self, settings: Settings) -> Maximum:
-        """From the exact values. If the predictors say more of Y than those do, t is also tried with each sign."""
+        """From the exact values. Everyone's u_G fixes only the product of t and w_G, so where it outweighs what the
+        exact values say of both, each sign is tried as well.
+        """
         data, k, m = self.problem.data, len(self.g), len(self.problem.data.gram_exact)
         w = em.regress(self.problem.exact_gram, data.n_exact, np.delete(np.arange(m), self.own))
         u = solve_triangular(self.left, jnp.zeros(len(self.left)).at[-1].set(jnp.sqrt(data.n)), lower=True, trans="T")
@@ -89,7 +89,11 @@ class _Pair:
             return settings.newton.climb(self.expand, jnp.where(i == 0, plain, other))
 
         by_predictors = jnp.sum((u[:k] @ self.left[:k, :k]) ** 2)
-        doubt = by_predictors > jnp.maximum(_NOTABLE, data.n_exact * w[-2] ** 2 / (1 + w[-2] ** 2) / 4)
+        along = w[:k] @ u[:k] / jnp.linalg.norm(u[:k])
+        by_exact = data.n_exact * jnp.maximum(
+            *(x**2 / (1 + x**2) for x in (w[-2], along))
+        )  # the cost of a change of sign
+        doubt = by_predictors > by_exact / 2
         return Maximum(
             *best_from(run, jnp.where(doubt | (np.arange(3) == 0), np.arange(3), jnp.inf), m + 1), self.to_point
         )

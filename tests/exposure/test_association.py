@@ -48,10 +48,11 @@ def test_it_is_the_maximum_of_the_restricted_likelihood():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_predictor_that_acts_on_the_outcome_hides_no_higher_maximum(seed):
+@pytest.mark.parametrize("direct", [0.06, 1])
+def test_a_predictor_that_acts_on_the_outcome_hides_no_higher_maximum(seed, direct):
     rng = np.random.default_rng(seed)
     g, noise, e = rng.normal(size=(3, 3000))
-    table = {"G1": g, "Y": g + noise, "S": np.where(np.arange(3000) < 60, e, np.nan)}
+    table = {"G1": g, "Y": direct * g + noise, "S": np.where(np.arange(3000) < 20, e, np.nan)}
     result = jaxmr.associate(table, outcome="Y", exposure="S", predictors=["G1"])
     rows = table["Y"], np.nan_to_num(table["S"]), 3 * np.isnan(table["S"]), g, np.ones((3000, 1))
 
