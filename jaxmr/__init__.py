@@ -9,19 +9,34 @@ from typing import TYPE_CHECKING, Any
 from jaxmr.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
-    from jaxmr import engine, exposure, io
+    from jaxmr import engine, exposure, io, simulate
     from jaxmr.batch.associate import associate
     from jaxmr.batch.fit import fit
     from jaxmr.batch.scan import scan
     from jaxmr.cohort.assay import Assay
     from jaxmr.results.fit import Fit
+    from jaxmr.simulate.planning import power
 
 __version__ = "0.1.0"
-__all__ = ["Assay", "DataError", "DataWarning", "Fit", "associate", "engine", "exposure", "fit", "io", "scan"]
+__all__ = [
+    "Assay",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "associate",
+    "engine",
+    "exposure",
+    "fit",
+    "io",
+    "power",
+    "scan",
+    "simulate",
+]
 
 _HOMES = {
     "Assay": "cohort.assay",
     "Fit": "results.fit",
+    "power": "simulate.planning",
     **{name: f"batch.{name}" for name in ("associate", "fit", "scan")},
 }
 

@@ -29,13 +29,20 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return _build().parse_args(argv, argparse.Namespace(argv=list(argv)))
 
 
+def keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given, for a function that has the defaults."""
+    return {
+        key: value for key, value in vars(args).items() if key not in ("argv", "command", "out") and value is not None
+    }
+
+
 def _build() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxmr", description="Mendelian randomization with incomplete exposures.")
     parser.add_argument("--version", action="version", version=f"jaxmr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, epilog: str | None = _NAMES) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", epilog=epilog)
+        return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=epilog)
 
     demo = command("demo", "simulate a cohort, scan it, and compare with the truth", None)
     demo.add_argument("--out", type=Path, default="jaxmr-demo", metavar="DIR", help="default: %(default)s")
@@ -60,7 +67,46 @@ def _build() -> argparse.ArgumentParser:
     for analysis in (fit, scan, associate):
         for add in (_add_model, _add_sampling, _add_files, _add_assay, _add_solver):
             add(analysis)
+    _add_simulation(command("simulate", "compare the methods on the simulation design of Li et al", None))
+    _add_power(command("power", "find a study's power, or how many people to assay", None))
     return parser
+
+
+def _add_simulation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    for flag, meaning in [
+        ("--gamma", "the causal effects; default: 0.25"),
+        ("--rho", "the correlations of the errors; default: 0.1"),
+        ("--lower", "the detection limits; default: 0"),
+    ]:
+        add(flag, **_MANY, type=float, metavar="X", help=meaning)
+    add("--methods", **_NAMED, help="of mle, complete_case, limit, midpoint and multiple_imputation; default: all")
+    add("--replicates", type=int, metavar="N", help="default: 1000")
+    add("--n", type=int, metavar="N", help="people; default: 9000")
+    add("--unmeasured", type=float, metavar="SHARE", help="default: 0.7")
+    add("--errors", choices=["normal", "t", "gamma"], help="default: normal")
+    add("--inverse-normal", action=argparse.BooleanOptionalAction, help="default: for errors that are not normal")
+    add("--level", type=float, metavar="X", help="of the tests; default: 0.001")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--batch-size", type=int, metavar="N", help="default: 32")
+    add("--out", type=Path, metavar="FILE", help="also write every column: .tsv, .csv or .parquet")
+
+
+def _add_power(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--n", type=int, required=True, metavar="N", help="people with genotypes and the outcome")
+    add("--effect", type=float, required=True, metavar="X", help="in standard deviations of both, after covariates")
+    add("--r2", type=float, required=True, metavar="SHARE", help="of the exposure's variance, due to the instrument")
+    for flag, metavar, meaning in [
+        ("--assayed", "SHARE", "of the people; default: 1"),
+        ("--target", "POWER", "find how many to assay for this power"),
+        ("--undetectable", "SHARE", "of the assayed; default: 0"),
+        ("--rho", "X", "the correlation of the errors; default: 0"),
+        ("--covariate-r2", "SHARE", "of the exposure's variance, due to covariates; default: 0"),
+        ("--level", "X", "default: 0.05"),
+    ]:
+        add(flag, type=float, metavar=metavar, help=meaning)
+    add("--test", choices=["wald", "ar"], help="default: wald")
 
 
 def _add_association(parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,111 @@
+"""One cohort of the simulation design of Li et al. (2023)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmr.cohort.codes import BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.transforms import normal_scores
+from jaxmr.simulate.settings import between, one_of, whole
+
+_ERRORS: dict[str, Callable[[np.random.Generator, tuple[int, int]], np.ndarray]] = {  # with mean 0 and variance 1
+    "normal": lambda rng, shape: rng.standard_normal(shape),
+    "t": lambda rng, shape: rng.standard_t(6, shape) / np.sqrt(1.5),
+    "gamma": lambda rng, shape: rng.standard_gamma(4, shape) / 2 - 2,
+}
+
+
+class Sample(NamedTuple):
+    columns: Float[np.ndarray, "7 person"]  # G, 1, pc, sex, age, Y, and S or its limit
+    codes: Int[np.ndarray, " person"]
+
+
+@dataclass(frozen=True)
+class Setting:
+    n: int
+    gamma: float
+    rho: float
+    lower: float
+    unmeasured: float
+    errors: str
+
+    def __post_init__(self) -> None:
+        whole(self.n, "n", 20)
+        between(self.gamma, "gamma", -np.inf, np.inf)
+        between(self.rho, "rho", -1, 1)
+        between(self.lower, "lower", -np.inf, np.inf, "[)")
+        between(self.unmeasured, "unmeasured", 0, 1, "[)")
+        one_of(self.errors, "errors", _ERRORS)
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        """People are independent, so the first of them can be the assayed."""
+        d = np.empty((7, self.n))
+        g, one, pc, sex, age, y, s = d
+        one[:], pc[:] = 1, rng.standard_normal(self.n)
+        frequency, uniform = 1 / (1 + np.exp(-0.5 * pc)), rng.random((3, self.n))
+        g[:] = uniform[0] < frequency**2
+        g += uniform[0] < frequency * (2 - frequency)
+        sex[:], age[:] = uniform[1] < 0.5, uniform[2]
+        background, (e_s, e_y) = 1 + 0.5 * (pc + sex + age), self._errors(rng)
+        s[:] = 0.25 * g + background + e_s
+        y[:] = self.gamma * s + background + e_y
+
+        assayed = self.n - round(self.unmeasured * self.n)
+        codes = np.full(self.n, UNMEASURED, np.int8)
+        codes[:assayed] = np.where(s[:assayed] <= self.lower, BELOW, EXACT)
+        s[:assayed], s[assayed:] = np.maximum(s[:assayed], self.lower), np.nan
+        return Sample(d, codes)
+
+    def _errors(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Errors that are not normal are correlated through a shared part. The paper's have rho = 0.5."""
+        if self.errors == "normal":
+            first, second = _ERRORS["normal"](rng, (2, self.n))
+            return first, self.rho * first + np.sqrt(1 - self.rho**2) * second
+        first, second, shared = _ERRORS[self.errors](rng, (3, self.n))
+        own, shared = np.sqrt(1 - abs(self.rho)), np.sqrt(abs(self.rho)) * shared
+        return own * first + shared, own * second + np.sign(self.rho) * shared
+
+
+def generator(seed: int, replicate: int) -> np.random.Generator:
+    """Each replicate has a stream of its own, so batching cannot change it."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
+
+
+def to_normal_scores(sample: Sample) -> Sample:
+    sample.columns[-2], sample.columns[-1] = (
+        normal_scores(sample.columns[-2]),
+        normal_scores(sample.columns[-1], sample.codes),
+    )
+    return sample
+
+
+def cohort(
+    n: int = 9000,
+    gamma: float = 0.25,
+    rho: float = 0.1,
+    lower: float = 0.0,
+    unmeasured: float = 0.7,
+    errors: str = "normal",
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Simulate S = 1 + 0.25 G + 0.5 (pc + sex + age) + e_S and Y = 1 + gamma S + 0.5 (pc + sex + age) + e_Y.
+
+    Args:
+        rho: The correlation of the two errors, whose variances are 1.
+        lower: The detection limit, or -inf for none. A limit of 1 censors about a quarter of the assayed.
+        unmeasured: The share of people who are not assayed, completely at random.
+        errors: "normal", "t" (6 degrees of freedom) or "gamma" (shape 4).
+
+    Returns:
+        The columns Y, S, Type, G, pc, sex and age. Fit them with `Assay(censoring="Type")`. It is the first
+        replicate of a `study` with this seed.
+    """
+    setting = Setting(n, gamma, rho, lower, unmeasured, errors)
+    (g, _, pc, sex, age, y, s), codes = setting.draw(generator(whole(seed, "seed", 0), 0))
+    return pd.DataFrame(
+        {"Y": y, "S": s, "Type": codes, "G": g.astype(int), "pc": pc, "sex": sex.astype(int), "age": age}
+    )

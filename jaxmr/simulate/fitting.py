@@ -1,0 +1,98 @@
+"""Fitting a batch of replicates by each method, all on the scan's own kernel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxmr.batch.packing import TILE, aligned, room_for
+from jaxmr.engine.solution import Status
+from jaxmr.exposure import comparison
+from jaxmr.exposure.comparison import Observed
+from jaxmr.exposure.model import Censored, Data
+from jaxmr.exposure.models import GAUSSIAN, Model
+from jaxmr.exposure.problem import Problem
+from jaxmr.exposure.solve import solve_batch
+from jaxmr.exposure.solved import Output, Settings, Solved
+from jaxmr.results.pvalues import chi2_pvalue
+
+PerReplicate = Float[np.ndarray, " replicate"]
+
+
+class Estimates(NamedTuple):
+    """NaN where a fit failed, or where the method has no such thing."""
+
+    estimate: PerReplicate
+    se: PerReplicate
+    df: PerReplicate  # of Wald's statistic
+    lr_pvalue: PerReplicate
+    ar_pvalue: PerReplicate
+    f_stat: PerReplicate
+
+    @property
+    def pvalue(self) -> PerReplicate:
+        return 2 * special.stdtr(self.df, -np.abs(self.estimate / self.se))
+
+
+class Fitter:
+    """Every call has the same shape, so the kernel is compiled once."""
+
+    def __init__(self, size: int, columns: int, most_censored: int) -> None:
+        room = room_for(most_censored)
+        self._size, self._values, self._side = size, aligned(size, room, columns, TILE), aligned(size, room, TILE)
+        self._weight = aligned(size, room, TILE)
+
+    def fit(self, method: str, batch: Sequence[Observed], rngs: Sequence[np.random.Generator]) -> Estimates:
+        if method == "mle":
+            return _estimates(self._likelihood(batch))
+        simple = "midpoint" if method == "multiple_imputation" else method
+        first = self._complete(*map(np.array, zip(*(comparison.filled_in(one, simple) for one in batch), strict=True)))
+        if method != "multiple_imputation":
+            return _estimates(first)
+
+        points, ok = np.asarray(first.linear[0].point), first.status == Status.OK
+        residuals = np.where(ok[:, None], points[:, points.shape[1] // 2 :], 1.0)
+        grams = np.concatenate([comparison.imputed(*parts) for parts in zip(batch, residuals, rngs, strict=True)])
+        n = np.repeat([one.n for one in batch], comparison.IMPUTATIONS)
+        parts = [slice(start, start + self._size) for start in range(0, len(n), self._size)]
+        each = np.hstack([_estimates(self._complete(grams[part], n[part]))[:2] for part in parts]).reshape(
+            2, len(ok), -1
+        )
+        estimate, variance, df = comparison.pool(np.where(ok[:, None], each[0], np.nan), each[1] ** 2)
+        nothing = np.full(len(ok), np.nan)
+        return Estimates(estimate, np.sqrt(variance), df, nothing, nothing, nothing)
+
+    def _likelihood(self, batch: Sequence[Observed]) -> Solved:
+        n_tiles = -(-max(len(one.side) for one in batch) // TILE)
+        for slot in range(self._size):
+            one, rows = batch[slot % len(batch)], np.zeros((self._values.shape[2] + 1, n_tiles * TILE))
+            rows[:-1, : len(one.side)], rows[-1, : len(one.side)] = one.censored, one.side
+            tiles = rows.reshape(len(rows), n_tiles, TILE)
+            self._values[slot, :n_tiles], self._side[slot, :n_tiles] = tiles[:-1].swapaxes(0, 1), tiles[-1]
+        np.abs(self._side[:, :n_tiles], out=self._weight[:, :n_tiles])
+        summaries = zip(*((one.n, one.n_exact, one.everyone, one.exact) for one in batch), strict=True)
+        return self._solve([np.array(part, float) for part in summaries], n_tiles)
+
+    def _complete(self, grams: Float[np.ndarray, "fit column column"], n: Float[np.ndarray, " fit"]) -> Solved:
+        return self._solve([1.0 * n, 1.0 * n, grams[:, :-1, :-1], grams], 0)
+
+    def _solve(self, summaries: list[np.ndarray], n_tiles: int) -> Solved:
+        count = len(summaries[0])
+        n, n_exact, gram_all, gram_exact = (part[np.arange(self._size) % count] for part in summaries)
+        data = Data(n, n_exact, gram_all, gram_exact, Censored(self._values, self._side, self._weight))  # type: ignore[arg-type]
+        problems = Problem(data, np.zeros_like(gram_exact), np.zeros(self._size), np.int32(n_tiles))  # type: ignore[arg-type]
+        with jax.enable_x64():
+            solved = solve_batch(problems, Settings("newton", 1e-8, 100), Model(GAUSSIAN, 1), Output(linear=True))
+        return jax.tree.map(lambda part: np.asarray(part)[:count], solved)
+
+
+def _estimates(solved: Solved) -> Estimates:
+    ok = np.asarray(solved.status == Status.OK)
+    estimate, variance, lr = (np.where(ok, a, np.nan) for a in (solved.values[:, 0], solved.cov[:, 0, 0], solved.lr))
+    variances = np.where(ok[:, None], np.einsum("pii->pi", solved.effects_cov), np.nan)
+    on_outcome, on_exposure, _ = (solved.effects**2 / variances).T
+    tests = chi2_pvalue(lr, 1), chi2_pvalue(on_outcome, 1)
+    return Estimates(estimate, np.sqrt(variance), np.full(len(ok), np.inf), *tests, on_exposure)

@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels.iv import IV2SLS
+from scipy import stats
+
+import jaxmr
+from jaxmr import DataError, simulate
+from jaxmr.exposure import comparison
+from jaxmr.exposure.comparison import Observed
+from jaxmr.simulate.design import Setting, generator
+from jaxmr.simulate.fitting import Fitter
+from tests.helpers import COVARIATES, fit
+
+
+@pytest.mark.parametrize(("errors", "skew", "kurtosis"), [("normal", 0, 0), ("t", 0, 1.5), ("gamma", 0.5**0.5, 0.75)])
+def test_a_cohort_follows_the_design(errors, skew, kurtosis):
+    t = simulate.cohort(n=400_000, gamma=0.3, rho=0.5, lower=-np.inf, unmeasured=0, errors=errors, seed=1)
+    background = 1 + 0.5 * (t.pc + t.sex + t.age)
+    e = np.array([t.S - 0.25 * t.G - background, t.Y - 0.3 * t.S - background])
+    np.testing.assert_allclose(np.c_[e.mean(axis=1), np.cov(e)], [[0, 1, 0.5], [0, 0.5, 1]], atol=0.012)
+    assert (stats.skew(e[0]), stats.kurtosis(e[0]) / 4) == pytest.approx((skew, kurtosis / 4), abs=0.06)
+    assert t.G[t.pc.between(0.9, 1.1)].mean() == pytest.approx(2 / (1 + np.exp(-0.5)), abs=0.02)
+
+
+def test_each_method_is_what_the_paper_defines():
+    table, rng = simulate.cohort(lower=1, seed=4), generator(4, 0)
+    batch, fitter = [Observed.of(*Setting(9000, 0.25, 0.1, 1, 0.7, "normal").draw(rng))], Fitter(32, 7, 2700)
+    found, expected = fitter.fit("mle", batch, [rng]), fit(table, instruments=["G"])
+    for name in ("estimate", "se", "pvalue", "lr_pvalue", "ar_pvalue", "f_stat"):
+        assert getattr(found, name)[0] == pytest.approx(getattr(expected, name), rel=1e-7)
+    for method, t in [
+        ("complete_case", table[table.Type == 0]),
+        ("limit", table.dropna()),
+        ("midpoint", table.assign(S=table.S - np.log(2) * (table.Type == 1)).dropna()),
+    ]:
+        peer = IV2SLS(t.Y, t[COVARIATES].assign(one=1), t.S, t.G).fit(cov_type="unadjusted", debiased=False)
+        assert np.ravel(fitter.fit(method, batch, [rng])[:2]) == pytest.approx([peer.params.S, peer.std_errors.S])
+
+
+def test_imputed_sums_have_the_law_of_values_imputed_one_by_one():
+    rng, w = np.random.default_rng(0), np.array([-0.2, -0.5, 1.5])
+    d, codes = np.array([np.ones(12), *rng.normal(size=(2, 12))]), np.repeat([0, 1, 2, 3], 3)
+    ours = np.concatenate([comparison.imputed(Observed.of(d, codes), w, rng) for _ in range(200)])
+    low, high = np.where(codes == 2, w @ d, -np.inf), np.where(codes == 1, w @ d, np.inf)
+    z = stats.truncnorm.rvs(low, high, size=(4000, 12), random_state=rng)
+    s = np.where(codes == 0, d[-1], (z - w[:-1] @ d[:-1]) / w[-1])
+    for mine, theirs in [(ours[:, 2, 1], s @ d[1]), (ours[:, 2, 2], np.vecdot(s, s))]:
+        assert stats.ks_2samp(mine, theirs).pvalue > 0.01
+    assert np.corrcoef(ours[:, 2, 0], ours[:, 2, 2])[0, 1] == pytest.approx(
+        np.corrcoef(s.sum(1), np.vecdot(s, s))[0, 1], abs=0.06
+    )
+
+
+def test_rubins_rules():
+    found = comparison.pool(np.array([[1.0, 2, 3]]), np.array([[1.0, 1, 4]]))
+    assert np.ravel(found) == pytest.approx([2, 2 + 4 / 3, 2 * (1 + 1.5) ** 2])
+
+
+def test_a_study_gives_the_known_figures_and_the_power_that_was_planned():
+    """From 10,000 replicates fitted outside jaxmr."""
+    found = simulate.study(0.25, 0.1, 1, replicates=1500, methods=["mle", "complete_case", "limit"]).set_index("method")
+    mle = found.loc["mle"]
+    for name, expected in [("bias", 0.002), ("sd", 0.067), ("coverage", 0.954), ("rejection", 0.71)]:
+        assert mle[name] == pytest.approx(expected, abs=3 * mle[f"{name}_mc"])
+    assert (mle.mean_se, mle.undetectable, mle.converged) == pytest.approx((0.067, 0.265, 1), abs=0.001)
+    assert found.mean_f["complete_case"] == pytest.approx(35.2, abs=1)
+    assert found.bias["limit"] > 0.04
+    ratio = np.sqrt(1.0295 / (0.25**2 * 1.0295 + 1.05))  # of the standard deviations, after the covariates
+    plan = {"n": 9000, "assayed": 0.3, "undetectable": 0.265, "r2": 0.0287, "rho": 0.1, "covariate_r2": 0.278}
+    planned = jaxmr.power(effect=0.25 * ratio, level=0.001, **plan)
+    assert (planned.power, planned.se / ratio * 10) == pytest.approx((0.71, 0.67), abs=0.02)
+
+
+def test_neither_the_batch_size_nor_the_other_settings_change_a_result():
+    alone = simulate.study(0, 0.5, 1, replicates=40, errors="gamma")
+    among = simulate.study([0.25, 0], 0.5, 1, replicates=40, errors="gamma", batch_size=7)
+    pd.testing.assert_frame_equal(among[5:].reset_index(drop=True), alone, rtol=1e-10)
+    assert alone.bias[0] != simulate.study(0, 0.5, 1, replicates=40, errors="gamma", methods="mle", seed=1).bias[0]
+
+
+def test_fits_that_fail_are_counted():
+    found = simulate.study(lower=50, replicates=3)
+    assert found.converged[:2].tolist() == [0, 0]
+    assert found.bias[:2].isna().all()
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"rho": 1},
+        {"rho": [0, -1.5]},
+        {"unmeasured": 70},
+        {"errors": "cauchy"},
+        {"methods": ["mi"]},
+        {"replicates": 0},
+        {"gamma": []},
+        {"lower": np.nan},
+        {"seed": -1},
+    ],
+)
+def test_an_impossible_setting_is_named(setting):
+    with pytest.raises(DataError, match=f"`{next(iter(setting))}`"):
+        simulate.study(**setting)
