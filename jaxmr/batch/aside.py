@@ -35,7 +35,7 @@ Asides = Mapping[tuple[int, int], Aside]  # by exposure and outcome
 
 def set_aside(block: Block, e: int, o: int, unseen: Directions) -> Aside | None:
     """`unseen` spans the directions in which the covariates vanish for every exact value."""
-    codes, known, censored = block.exposures[e].codes, block.outcomes.known[o], block.censored[e]
+    codes, known, censored = block.exposures[e].codes, block.known(e, o), block.censored[e]
     position = (unseen.T @ block.design.basis) * known
     position[np.abs(position) < _ZERO] = 0
     if position[:, codes == EXACT].any():

@@ -83,7 +83,7 @@ class _Packer:
 
     def pack(self, o: Index, rule: Quadrature) -> Problem:
         block, outcomes = self._block, self._block.outcomes
-        weight = (block.weights * outcomes.known[o])[:, self._people] * self._used
+        weight = (block.weights * block.known(self._e, o))[:, self._people] * self._used
         tiles = Tiles(self._values, self._side, outcomes.values[o][:, self._people], weight)  # type: ignore[arg-type]
         slack, start = map(np.array, zip(*map(self._slack_and_start, o), strict=True))
         exact = block.totals[self._e, o, 1], _without_outcome(block.gram_exact[self._e, o])
@@ -135,7 +135,8 @@ def explain(block: Block, e: int, o: int, solved: Solved) -> DataError | None:
         if culprits := [name for name, size in zip(names, swing, strict=True) if size > max(_CERTAIN, swing.max() / 4)]:
             return DataError(
                 f"Some values of {listing(dict.fromkeys(culprits))} go with only cases or only controls of "
-                f"{block.outcomes.columns[o].name!r}, so an odds ratio is infinite. Merge levels, or drop the column.",
+                f"{block.outcomes.columns[o].name!r}, so an odds ratio is infinite. Merge levels, drop the column, "
+                "or leave this outcome blank in such a level.",
                 "separation",
             )
     if solved.slope > STEEPEST:

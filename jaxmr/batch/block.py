@@ -1,6 +1,7 @@
 """A block of exposures and outcomes, reduced to what the likelihood needs of each pair."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
 from jaxmr.cohort.columns import Exposure, Instrument, Outcome
 from jaxmr.cohort.covariates import Design
 from jaxmr.cohort.sampling import Sampling
+from jaxmr.exposure.comparison import DROP
 from jaxmr.exposure.models import BINOMIAL, GAUSSIAN, Model
 
 if TYPE_CHECKING:
@@ -37,6 +39,8 @@ class Block:
     G has `width` columns. Those beyond an exposure's own instruments are inert: they are zero for every
     person, and a positive diagonal in the Gram matrices holds their coefficients at zero.
     """
+
+    _only_exact = False
 
     def __init__(
         self,
@@ -69,6 +73,24 @@ class Block:
         for e, columns in enumerate(instruments):
             for j in range(len(columns), width):
                 self.gram_all[e, :, j, j] = self.gram_exact[e, :, j, j] = codes.shape[1]
+
+    def filled_in(self, method: str) -> "Block":
+        """The block of a simple comparison method, whose people all have an exact or a filled-in value."""
+        exposures = []
+        for exposure in self.exposures:
+            kept = exposure.codes == EXACT if method == "complete_case" else exposure.codes != UNMEASURED
+            values = exposure.values - DROP.get(method, 0) / exposure.scale * (exposure.codes == BELOW)
+            exposures.append(replace(exposure, values=values, codes=np.where(kept, EXACT, UNMEASURED).astype(np.int8)))
+        block = Block(self.design, self.sampling, exposures, self.instruments, self.outcomes, self.width)
+        block.gram_all, block.totals[..., 0] = block.gram_exact[..., :-1, :-1], block.totals[..., 1]
+        block.counts = self.counts * ([0, 1, 0, 0, 0] if method == "complete_case" else [0, 1, 1, 1, 0])
+        block.counts[..., 0], block._only_exact = block.counts.sum(axis=-1), True
+        return block
+
+    def known(self, e: int, o: Index | int) -> Bool[np.ndarray, "*pair person"]:
+        """The people of a pair."""
+        known = self.outcomes.known[o]
+        return known & (self.exposures[e].codes == EXACT) if self._only_exact else known
 
     def rows(self, e: int, o: Index, people: Int[np.ndarray, " row"]) -> Float[np.ndarray, "pair column row"]:
         """Some people's d = (G, Z, Y, S), for one exposure with several outcomes."""

@@ -76,14 +76,18 @@ class PairDetails:
     def per_person(self, seed: int) -> pd.DataFrame:
         people, (of_outcome, of_exposure) = self.fitted.people(0), diagnostics.residuals(self.fitted, 0)
         side, unmeasured = np.asarray(people.side), np.asarray(people.codes) == UNMEASURED
+        exposure = self.fitted.block.exposures[0]
         columns = {
-            "censoring": self.fitted.block.exposures[0].codes,
+            "exposure": np.where(
+                exposure.codes == UNMEASURED, np.nan, exposure.centre + exposure.scale * exposure.values
+            ),
+            "censoring": exposure.codes,
             "influence": self._scale * diagnostics.influences(self.fitted, 0),
             "outcome_residual": of_outcome,
             "exposure_residual": np.where(unmeasured, np.nan, quantile_residuals(of_exposure, side, seed)),
             "limit_residual": np.where(side != 0, of_exposure, np.nan),
         }
-        return pd.DataFrame(columns, index=self.labels)[self.fitted.block.outcomes.known[0]]
+        return pd.DataFrame(columns, index=self.labels)[self.fitted.block.known(0, 0)]
 
     @property
     def _scale(self) -> float:

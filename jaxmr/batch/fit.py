@@ -9,10 +9,11 @@ import pandas as pd
 from jaxmr.batch.aside import Aside
 from jaxmr.batch.block import Block, Outcomes
 from jaxmr.batch.details import PairDetails
+from jaxmr.batch.imputation import impute
 from jaxmr.batch.pairs import Pairs, plan_pairs
 from jaxmr.batch.request import Codes, Request
-from jaxmr.batch.screen import check_clusters, examine
-from jaxmr.batch.solving import solve_pairs
+from jaxmr.batch.screen import check_sandwich, examine
+from jaxmr.batch.solving import block_to_solve, solve_pairs
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
@@ -20,6 +21,7 @@ from jaxmr.cohort.notes import WARNING, issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.engine.solution import Status
 from jaxmr.errors import counted
+from jaxmr.exposure.comparison import IMPUTATIONS
 from jaxmr.exposure.solved import Output, Solved
 from jaxmr.exposure.units import Units
 from jaxmr.results.fit import Fit
@@ -42,6 +44,8 @@ def fit(
     cluster: str | None = None,
     strata: str | None = None,
     robust: bool = False,
+    method: str = "mle",
+    seed: int = 0,
     solver: str = "newton",
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -66,6 +70,8 @@ def fit(
         cluster: A column of households or sampling units, within which people may be correlated.
         strata: A column of the strata in which clusters or people were sampled.
         robust: Take standard errors from the sandwich. Each of the three above implies it.
+        method: "mle"; or for comparison, "complete_case", "limit", "midpoint" or "multiple_imputation".
+        seed: For multiple imputation.
         solver: "newton", or the paper's "em". They reach the same maximum.
         tolerance: For Newton, the last step in standard errors (1e-8). For EM, the way still to go, on the
             standardised scale (1e-10).
@@ -93,26 +99,29 @@ def fit_with_row(table: Any, request: Request, pairs: Pairs) -> tuple[Fit, pd.Da
     settings, cohort = request.settings, request.open(table, pairs)
     y, s = cohort.outcome(pairs.outcomes[0]), cohort.exposure(pairs.exposures[0].exposure)
     g, remark = cohort.instruments(pairs.exposures[0].variants)
-    block = Block(cohort.design, cohort.sampling, [s], [g], Outcomes.stack([y]), len(g))
+    observed = Block(cohort.design, cohort.sampling, [s], [g], Outcomes.stack([y]), len(g))
+    block, output = block_to_solve(observed, request), Output(every_parameter=True, linear=True)
     aside = examine(block, 0, 0)
 
     only, tally, asides = np.zeros(1, int), Tally(pairs), {(0, 0): aside} if aside else {}
-    tally.begin(only, block, only, only)
-    for sentence in (remark, aside.message if aside else "", check_clusters(block, 0, 0)):
+    tally.begin(only, observed if request.imputes else block, only, only)
+    for sentence in (remark, aside.message if aside else "", check_sandwich(block, 0, 0)):
         tally.remark(0, sentence)
-    ((_, fitted, problems),) = solve_pairs(block, only, only, asides, settings, Output(True, True))
+    ((_, fitted, problems),) = solve_pairs(block, only, only, asides, settings, output)
     if fitted.errors:
         raise fitted.errors[0, 0]
+    fitted = impute(observed, fitted, settings, output, request.seed) if request.imputes else fitted
     tally.record(only, fitted)
-    frame = tally.frame(cohort)
+    frame = tally.frame(cohort, request.method)
     row: dict[Any, Any] = frame.to_dict("records")[0]
 
     units, notes = Units.of(g, cohort.design, s, y, block.model.family), list(frame.attrs["notes"])
-    if lost := cohort.n - row["n"]:
+    if lost := cohort.n - int(observed.counts[0, 0, 0]):
         notes.append(f"Left out for a missing outcome: {counted(lost, 'person', 'people')}.")
     row["params"], row["cov"] = _parameters(fitted.solved, units, block, aside)
     labels = cohort.table.series(y.name).index[cohort.design.people]
-    row["_details"] = PairDetails(fitted, problems, units, labels, frame) if row["status"] == "ok" else None
+    if row["status"] == "ok" and not request.imputes:
+        row["_details"] = PairDetails(fitted, problems, units, labels, frame)
     row["predictors" if request.association else "instruments"] = tuple(column.name for column in g)
     return Fit(**{field.name: row[field.name] for field in fields(Fit) if field.name in row}, notes=tuple(notes)), frame
 
@@ -127,6 +136,9 @@ def _parameters(solved: Solved, units: Units, block: Block, aside: Aside | None)
         unknown[block.width : block.model.gamma] |= np.concatenate(moved)
     estimates[unknown] = cov[unknown] = cov[:, unknown] = np.nan
     used = block.model.estimated(len(names))
-    params = pd.DataFrame(wald(estimates[used], np.sqrt(np.diagonal(cov)[used])), index=names[used])
+    df = (
+        None if solved.df is None else np.where(names == "gamma", solved.df[0], IMPUTATIONS - 1)
+    )  # the least there can be
+    params = pd.DataFrame(wald(estimates, np.sqrt(np.diagonal(cov)), df), index=names)[used]
     params.loc[params.index.str.startswith("var_"), ["pvalue", "neglog10p"]] = np.nan  # zero is no hypothesis for these
     return params, pd.DataFrame(cov, index=names, columns=names).loc[used, used]

@@ -73,7 +73,7 @@ class Fitted:
         exposure, codes = block.exposures[e], block.codes(e, self.asides.get((e, o)))
         rule = Quadrature(0 if self.solved.slope is None else self.solved.slope[i])
         columns = block.genotypes[e], block.covariates_on_device, block.outcomes.values[o], exposure.values, codes
-        return People(*columns, block.weights * block.outcomes.known[o], rule)  # type: ignore[arg-type]
+        return People(*columns, block.weights * block.known(e, o), rule)  # type: ignore[arg-type]
 
 
 def effects_used(k: int, width: int) -> Int[np.ndarray, " 2*k+1"]:

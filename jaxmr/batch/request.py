@@ -13,10 +13,11 @@ from jaxmr.cohort.assay import Assay, check_assay
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.names import Names
-from jaxmr.cohort.outcomes import Families, families_of
+from jaxmr.cohort.outcomes import Families
 from jaxmr.cohort.sampling import Survey
 from jaxmr.cohort.table import Table
-from jaxmr.errors import DataError, suggestion
+from jaxmr.errors import DataError, listing, suggestion
+from jaxmr.exposure.comparison import METHODS
 from jaxmr.exposure.solved import SOLVERS, Settings
 
 Codes = float | str | Iterable[float | str]
@@ -41,6 +42,8 @@ class Request:
     family: Families
     association: bool = False
     outcome_covariates: Names | None = None
+    method: str = "mle"
+    seed: int = 0
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Request":
@@ -77,8 +80,23 @@ class Request:
             raise DataError(f"There are no rows in {table.label}.")
         notes = check_assay(assay, table, pairs.exposure_names)
         table = table.with_missing(_codes(self.missing_codes, assay))
-        families = families_of(self.family, pairs.outcomes, table)
-        return Cohort(table, adjusted, assay, self.inverse_normal_outcome, notes, survey, families)
+        if self.method in ("midpoint", "multiple_imputation") and not (assay.log or assay.inverse_normal):
+            notes.append("The mid-point is the limit less log 2, which supposes that the exposures are logarithms.")
+        cohort = Cohort(table, adjusted, assay, self.inverse_normal_outcome, notes, survey, self.family, pairs.outcomes)
+        self._check_method(survey, cohort.families)
+        return cohort
+
+    @property
+    def imputes(self) -> bool:
+        return self.method == "multiple_imputation"
+
+    def _check_method(self, survey: Survey, families: dict[str, str]) -> None:
+        if str(self.method) not in METHODS:
+            raise DataError(f"The method must be one of {listing(METHODS)}, or for a scan 'all'; not {self.method!r}.")
+        if not (isinstance(self.seed, Integral) and int(self.seed) >= 0):
+            raise DataError(f"The seed must be a whole number of at least 0, but it is {self.seed!r}.")
+        if self.imputes and (survey.robust or survey.columns or "binomial" in families.values()):
+            raise DataError("Multiple imputation is for continuous outcomes, with no sandwich. Choose another method.")
 
 
 def check_flag(value: Any, name: str) -> bool:

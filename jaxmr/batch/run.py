@@ -11,14 +11,16 @@ from jaxmr.batch.aside import Asides
 from jaxmr.batch.block import Block, Index, Outcomes
 from jaxmr.batch.diagnostics import diagnose
 from jaxmr.batch.fitted import Fitted
+from jaxmr.batch.imputation import impute
 from jaxmr.batch.pairs import Pairs
-from jaxmr.batch.screen import check_clusters, doubtful, examine
-from jaxmr.batch.solving import solve_pairs
+from jaxmr.batch.request import Request
+from jaxmr.batch.screen import check_sandwich, doubtful, examine
+from jaxmr.batch.solving import block_to_solve, solve_pairs
 from jaxmr.batch.tally import Tally
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.columns import Exposure, Instrument, Outcome
 from jaxmr.errors import DataError
-from jaxmr.exposure.solved import Output, Settings
+from jaxmr.exposure.solved import Output
 
 _BLOCK_DOUBLES = 2**23  # in the columns of a block's exposures, in those of its outcomes, and in its Grams
 _MOST_OUTCOMES = 128
@@ -26,7 +28,7 @@ _MOST_OUTCOMES = 128
 Read = TypeVar("Read")
 
 
-def run(cohort: Cohort, settings: Settings, tally: Tally) -> None:
+def run(cohort: Cohort, request: Request, tally: Tally) -> None:
     """Fill in every row of `tally`."""
     pairs = tally.pairs
     widths = _widths(pairs)
@@ -41,7 +43,7 @@ def run(cohort: Cohort, settings: Settings, tally: Tally) -> None:
             grams = len(outcomes) * (width + len(cohort.design.names) + 2) ** 2
             per_block = max(1, _BLOCK_DOUBLES // max(grams, cohort.n * (width + 2)))
             for part in _split(rows, pairs.exposure_of, per_block):
-                _run_block(cohort, settings, tally, part, outcomes, width)
+                _run_block(cohort, request, tally, part, outcomes, width)
 
 
 def _widths(pairs: Pairs) -> Int[np.ndarray, " exposure"]:
@@ -71,7 +73,7 @@ def _read(rows: Index, column_of: Index, read: Callable[[int], Read], tally: Tal
 
 
 def _run_block(
-    cohort: Cohort, settings: Settings, tally: Tally, rows: Index, outcomes: dict[int, Outcome], width: int
+    cohort: Cohort, request: Request, tally: Tally, rows: Index, outcomes: dict[int, Outcome], width: int
 ) -> None:
     pairs, instruments_of = tally.pairs, cache(cohort.instruments)
 
@@ -87,14 +89,20 @@ def _run_block(
     used, o = np.unique(pairs.outcome_of[rows], return_inverse=True)
     exposures, instruments, remarks = zip(*found.values(), strict=True)
     stacked = Outcomes.stack([outcomes[i] for i in used])
-    block = Block(cohort.design, cohort.sampling, exposures, instruments, stacked, width)
-    tally.begin(rows, block, e, o)
+    observed = Block(cohort.design, cohort.sampling, exposures, instruments, stacked, width)
+    block, settings, output = (
+        block_to_solve(observed, request),
+        request.settings,
+        Output(linear=tally.diagnostics or request.imputes),
+    )
+    tally.begin(rows, observed if request.imputes else block, e, o)
     tally.set(rows, {"message": np.array(remarks, object)[e]})
     sound, asides = _screen(block, e, o, rows, tally)
     rows, done = rows[sound], []
-    solving = solve_pairs(block, e[sound], o[sound], asides, settings, Output(linear=tally.diagnostics))
-    for chosen, batch, problems in solving:
-        if tally.diagnostics:
+    for chosen, batch, problems in solve_pairs(block, e[sound], o[sound], asides, settings, output):
+        if request.imputes:
+            batch = impute(observed, batch, settings, output, request.seed)
+        elif tally.diagnostics:
             tally.set(rows[chosen], diagnose(batch, problems))
         done.append((rows[chosen], batch))
         tally.advance(len(chosen))
@@ -105,12 +113,12 @@ def _run_block(
 def _screen(block: Block, e: Index, o: Index, rows: Index, tally: Tally) -> tuple[Bool[np.ndarray, " pair"], Asides]:
     """Which pairs can be fitted, and what they set aside."""
     sound, asides, doubt = np.ones(len(rows), bool), {}, doubtful(block, e, o)
-    for i in np.flatnonzero(doubt | (block.sampling.survey.cluster is not None)):
+    for i in np.flatnonzero(doubt | block.sampling.robust):
         try:
             if doubt[i] and (aside := examine(block, e[i], o[i])):
                 asides[e[i], o[i]] = aside
                 tally.remark(rows[i], aside.message)
-            tally.remark(rows[i], check_clusters(block, e[i], o[i]))
+            tally.remark(rows[i], check_sandwich(block, e[i], o[i]))
         except DataError as error:
             sound[i] = False
             tally.fail(rows[[i]], error)

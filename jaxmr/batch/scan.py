@@ -1,5 +1,6 @@
 """`jaxmr.scan`."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,6 +15,7 @@ from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.errors import DataError, listing
+from jaxmr.exposure.comparison import METHODS
 from jaxmr.progress import progress_bar
 from jaxmr.results.columns import TESTS
 
@@ -37,6 +39,8 @@ def scan(
     qvalue_test: str = "wald",
     diagnostics: bool = False,
     per_instrument: bool = False,
+    method: str = "mle",
+    seed: int = 0,
     solver: str = "newton",
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -52,6 +56,7 @@ def scan(
             to run, and `exposures` and `outcomes` only narrow the list. If it has `weight`, and
             perhaps `effect_allele`, each exposure's variants are summed into one score.
         family: As for `fit`; or a mapping from outcome to its own, where one that is left out is continuous.
+        method: As for `fit`; or "all", for five rows for each pair. Each method has its own q-values.
         qvalue_test: The test behind the q-values: "wald", "ar" (Anderson-Rubin) or "lr" (likelihood ratio).
         diagnostics: Add the columns of `Fit.diagnostics`. They take a pass over every person for each pair.
         per_instrument: Return instead a row for each pair and instrument, as `Fit.per_instrument` does.
@@ -84,11 +89,19 @@ def scan_tables(
     """A row for each pair; and if asked, a row for each pair and instrument."""
     if str(qvalue_test) not in TESTS:
         raise DataError(f"qvalue_test must be one of {listing(TESTS)}, but it is {qvalue_test!r}.")
-    settings, cohort = request.settings, request.open(table, pairs)
+    if request.method == "all" and not per_instrument:
+        each = (replace(request, method=method) for method in METHODS)
+        parts = [scan_tables(table, one, pairs, qvalue_test, diagnostics, False, progress)[0] for one in each]
+        results = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+        results.attrs = parts[-1].attrs
+        return results, None
+    if request.method in ("all", "multiple_imputation") and (per_instrument or qvalue_test != "wald"):
+        raise DataError("Multiple imputation gives Wald's test alone, and no row for each instrument.")
+    _, cohort = request.settings, request.open(table, pairs)
     if qvalue_test == "lr" and cohort.sampling.robust:
         raise DataError("With the sandwich there is no likelihood-ratio test. Choose qvalue_test 'ar' or 'wald'.")
     with progress_bar("pairs", len(pairs), progress) as advance:
         tally = Tally(pairs, advance, diagnostics=check_flag(diagnostics, "diagnostics"), per_instrument=per_instrument)
-        run(cohort, settings, tally)
-    results = tally.frame(cohort, qvalue_test)
+        run(cohort, request, tally)
+    results = tally.frame(cohort, request.method, qvalue_test)
     return results, None if tally.instrument_rows is None else per_instrument_frame(results, tally.instrument_rows)

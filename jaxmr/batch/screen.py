@@ -43,10 +43,15 @@ def examine(block: Block, e: int, o: int) -> Aside | None:
     return set_aside(block, e, o, unseen) if unseen.size else None
 
 
-def check_clusters(block: Block, e: int, o: int) -> str:
-    """Raise if a pair has too few clusters for the sandwich. Otherwise, any warning for its message."""
-    informative = block.outcomes.known[o] & (block.exposures[e].codes == EXACT)
-    return block.sampling.check_clusters(informative, block.n_instruments[e])
+def check_sandwich(block: Block, e: int, o: int) -> str:
+    """Raise if a pair has too little for the sandwich. Otherwise, any warning for its message."""
+    outcome, known = block.outcomes.columns[o], block.known(e, o)
+    exact = known & (block.exposures[e].codes == EXACT)
+    remark = block.sampling.check_clusters(exact, block.n_instruments[e])
+    if outcome.case is None:
+        return remark
+    informative = exact if block.model.is_association else known
+    return f"{remark} {block.sampling.check_cases(outcome.name, outcome.values[informative])}".strip()
 
 
 def _floor(block: Block, e: Index | int) -> Float[np.ndarray, "*pair"]:

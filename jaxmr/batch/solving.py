@@ -12,13 +12,21 @@ from jaxmr.batch import binary, packing
 from jaxmr.batch.aside import Asides
 from jaxmr.batch.block import Block, Index
 from jaxmr.batch.fitted import Fitted, effects_used
+from jaxmr.batch.request import Request
 from jaxmr.engine.solution import Status
+from jaxmr.errors import DataError
 from jaxmr.exposure import association, solve
 from jaxmr.exposure.influence import sandwiches
 from jaxmr.exposure.models import BINOMIAL
 from jaxmr.exposure.solved import Output, Settings, Solved
 
-_SINGULAR = 1e-10  # a sandwich this much smaller than the model's variance has nothing in it
+# As shares of the model's own: the least believable variance of one estimate, and of any combination
+_COLLAPSED, _SINGULAR = 0.02, 1e-10
+
+
+def block_to_solve(block: Block, request: Request) -> Block:
+    """For the method asked for. Multiple imputation starts from the mid-point."""
+    return block if request.method == "mle" else block.filled_in("midpoint" if request.imputes else request.method)
 
 
 def solve_pairs(
@@ -54,21 +62,24 @@ def _with_reasons(fitted: Fitted) -> Fitted:
 
 def _with_sandwich(fitted: Fitted) -> Fitted:
     """It takes one pair at a time, since each has a row for every person."""
-    block, solved = fitted.block, jax.tree.map(np.array, fitted.solved)
+    block, solved, errors = fitted.block, jax.tree.map(np.array, fitted.solved), dict(fitted.errors)
     targets = [solved.cov] if block.model.is_association else [solved.cov, solved.effects_cov]
     for i in fitted.succeeded:
-        used = (
-            np.array([fitted.gamma])
-            if block.model.is_association
-            else effects_used(block.n_instruments[fitted.e[i]], block.width)
-        )
-        before = np.linalg.eigvalsh(targets[-1][i][np.ix_(used, used)])[0]
+        k = block.n_instruments[fitted.e[i]]
+        used = np.ix_(*2 * [np.array([fitted.gamma]) if block.model.is_association else effects_used(k, block.width)])
+        errors_by_model = np.sqrt(np.diagonal(targets[-1][i][used]))
         with jax.enable_x64():
             linear = jax.tree.map(itemgetter(i), solved.linear)
             found = sandwiches(linear, fitted.people(i), block.sampling.clusters, block.model.family)
         for target, cov in zip(targets, found, strict=True):
             target[i] = cov
-        if not np.linalg.eigvalsh(targets[-1][i][np.ix_(used, used)])[0] > _SINGULAR * before:
+        ratios = targets[-1][i][used] / np.outer(errors_by_model, errors_by_model)
+        if not (np.diagonal(ratios).min() > _COLLAPSED and np.linalg.eigvalsh(ratios)[0] > _SINGULAR):
             solved.status[i] = Status.SINGULAR_INFORMATION
+            errors[fitted.e[i], fitted.o[i]] = DataError(
+                "The sandwich gives almost no variance, as it does when a few cases, carriers or clusters decide the "
+                "estimate. Drop a rare variant or this pair, or use smaller clusters.",
+                "sandwich_collapsed",
+            )
     nothing = np.full(len(fitted.e), np.nan)
-    return replace(fitted, solved=solved._replace(lr=nothing, overid=nothing))
+    return replace(fitted, solved=solved._replace(lr=nothing, overid=nothing), errors=errors)

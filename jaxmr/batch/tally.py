@@ -7,12 +7,13 @@ import pandas as pd
 
 from jaxmr.batch.block import Block, Index
 from jaxmr.batch.fitted import Fitted
-from jaxmr.batch.inference import Columns, infer
+from jaxmr.batch.inference import CONFLICT, Columns, infer
 from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.per_instrument import instrument_rows
 from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.notes import WARNING
 from jaxmr.engine.solution import Status
-from jaxmr.errors import DataError
+from jaxmr.errors import DataError, counted
 from jaxmr.exposure.models import BINOMIAL
 from jaxmr.results.columns import COUNTS, DIAGNOSTICS, ONLY_WITH_INSTRUMENTS, SCAN_COLUMNS, TESTS, WEAK
 from jaxmr.results.pvalues import qvalues, wald
@@ -40,6 +41,7 @@ class Tally:
             **{name: np.full(len(pairs), np.nan) for name in self._names},
             **{name: np.full(len(pairs), "", object) for name in ("status", "message")},
             "n_instruments": np.array([item.n_instruments for item in pairs.exposures])[pairs.exposure_of],
+            "df": np.full(len(pairs), np.inf),
             "iterations": np.zeros(len(pairs), np.int64),
             **{name: np.full(len(pairs), None, object) for name in ("ar_shape", "case")},
         }
@@ -64,7 +66,8 @@ class Tally:
         self.set(rows, {"n_instruments": block.n_instruments[e]})
         if block.model.family == BINOMIAL:
             cases = np.array([column.case for column in block.outcomes.columns], object)
-            self.set(rows, {"case": cases[o], "n_cases": block.outcomes.values.sum(axis=1)[o]})
+            counts = [block.outcomes.values[j] @ block.known(i, j) for i, j in zip(e, o, strict=True)]
+            self.set(rows, {"case": cases[o], "n_cases": np.array(counts)})
 
     def record(self, rows: Index, fitted: Fitted) -> None:
         status = np.asarray(fitted.solved.status)
@@ -81,23 +84,29 @@ class Tally:
         if self.instrument_rows is not None:
             self.instrument_rows += instrument_rows(fitted, rows)
 
-    def frame(self, cohort: Cohort, qvalue_test: str = "wald") -> pd.DataFrame:
+    def frame(self, cohort: Cohort, method: str, qvalue_test: str = "wald") -> pd.DataFrame:
         attrs, families = cohort.finish(), np.array([cohort.families[name] for name in self.pairs.outcomes], object)
         columns = {
             **self._columns,
             "exposure": np.array([item.exposure for item in self.pairs.exposures], object)[self.pairs.exposure_of],
             "outcome": np.array(self.pairs.outcomes, object)[self.pairs.outcome_of],
             **dict(zip(COUNTS, self.counts.T, strict=True)),
-            **wald(self._columns["estimate"], self._columns["se"]),
+            **wald(self._columns["estimate"], self._columns["se"], self._columns["df"]),
             "weak": self._columns["f_stat"] < WEAK,
         }
         columns["qvalue"] = qvalues(columns[TESTS[qvalue_test]])
+        columns["method"] = np.full(len(self.pairs), method, object)
         columns["family"] = families[self.pairs.outcome_of]
         with np.errstate(over="ignore"):
             for name, log in [("odds_ratio", "estimate"), ("or_low", "ci_low"), ("or_high", "ci_high")]:
                 columns[name] = np.exp(np.where((families == "binomial")[self.pairs.outcome_of], columns[log], np.nan))
         frame = pd.DataFrame({name: columns[name] for name in self._names})
         if cohort.design.outcome_only is not None:
+            if conflicts := int(np.sum(columns["overid_pvalue"] < CONFLICT)):
+                attrs["notes"].append(
+                    f"{WARNING}In {counted(conflicts, 'pair')}, a predictor or an outcome covariate seems to belong in "
+                    "both regressions (see overid_pvalue). Make it a covariate."
+                )
             frame = frame.drop(columns=ONLY_WITH_INSTRUMENTS, errors="ignore")
             frame = frame.rename(columns={"n_instruments": "n_predictors"})
         frame.attrs = dict(attrs, notes=[*self.pairs.notes, *attrs["notes"]], qvalue_test=qvalue_test)  # type: ignore[assignment]

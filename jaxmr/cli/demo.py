@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> None:
     study = metabolome(exposures=6, outcomes=3, covariates=4, mean_below=0.2, seed=1)
     folder: Path = args.out
     _claim(folder)
-    command = write_study(study, folder)
+    command = [*write_study(study, folder), "--report", str(folder / "report.html")]
     print(f"Simulated {len(study.table):,} people in {folder}. A third are assayed, and low values are censored.")
     print(f"\n    jaxmr {shlex.join(command)}\n", flush=True)
 
@@ -48,7 +48,15 @@ def write_study(study: Metabolome, folder: Path) -> list[str]:
 def _claim(folder: Path) -> None:
     """Make the folder the demo's own, unless that would overwrite somebody's files."""
     readme = folder / "README-demo.txt"
-    ours = ("cohort.csv", "instruments.tsv", "limits.txt", "true_effects.tsv", "results.tsv", "results.tsv.json")
+    ours = (
+        "cohort.csv",
+        "instruments.tsv",
+        "limits.txt",
+        "true_effects.tsv",
+        "results.tsv",
+        "results.tsv.json",
+        "report.html",
+    )
     if not readme.exists() and (taken := [name for name in ours if (folder / name).exists()]):
         raise DataError(f"{folder / taken[0]} exists, and is not the demo's. Choose another folder with --out.")
     folder.mkdir(parents=True, exist_ok=True)

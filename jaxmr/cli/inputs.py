@@ -22,13 +22,13 @@ from jaxmr.io.assemble import assemble
 from jaxmr.io.catalog import Catalog
 from jaxmr.io.dataset import Dataset
 from jaxmr.io.formats import companions
-from jaxmr.io.output import check_output, replacing, write_table
+from jaxmr.io.output import check_output, check_page, replacing, write_table
 from jaxmr.io.record import record_path, run_record, write_record
 from jaxmr.io.source import Options
 
 Result = TypeVar("Result")
 
-_OWN_SETTINGS = ("qvalue_test", "diagnostics", "test", "seed")  # of one command or another, for the record
+_OWN_SETTINGS = ("qvalue_test", "diagnostics", "test")  # of one command or another, for the record
 
 
 class Inputs:
@@ -118,6 +118,8 @@ class Inputs:
             raise DataError("Two outputs have the same name. Give each its own.")
         for path in paths:
             check_output(path, self._files, record_path(path))
+        if page := getattr(self._args, "report", None):
+            check_page(page, self._files)
 
     def _instrument_table(self) -> Table:
         """As text, so that no name is taken for a number, nor the allele T for true."""

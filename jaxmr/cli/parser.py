@@ -62,11 +62,16 @@ def _build() -> argparse.ArgumentParser:
     _add_association(associate)
     for analysis in (fit, scan):
         _add_instruments(analysis)
+    for analysis in (scan, associate):
+        analysis.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
     for analysis in (fit, associate):
         _add_one_pair(analysis)
     for analysis in (fit, scan, associate):
         for add in (_add_model, _add_sampling, _add_files, _add_assay, _add_solver):
             add(analysis)
+    report = command("report", "turn the results of a scan into one HTML page", None)
+    report.add_argument("results", type=Path, metavar="RESULTS", help="the file that a scan wrote")
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: the same name, ending in .html")
     _add_simulation(command("simulate", "compare the methods on the simulation design of Li et al", None))
     _add_power(command("power", "find a study's power, or how many people to assay", None))
     return parser
@@ -134,6 +139,8 @@ def _add_instruments(parser: argparse.ArgumentParser) -> None:
         help="columns: exposure, instrument, and optionally outcome, effect_allele and weight",
     )
     parser.add_argument("--per-instrument", type=Path, metavar="FILE", help="write their effects, as for TwoSampleMR")
+    methods = "mle (the default), complete_case, limit, midpoint or multiple_imputation; for a scan, also all"
+    parser.add_argument("--method", default="mle", metavar="NAME", help=methods)
     parser.set_defaults(association=False, outcome_covariates=None)
 
 
@@ -141,7 +148,6 @@ def _add_one_pair(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--test", **_MANY, type=float, metavar="EFFECT", help="also test these effect sizes")
     add("--per-person", type=Path, metavar="FILE", help="write each person's influence and residuals")
-    add("--seed", type=int, default=0, metavar="N", help="for censored residuals; default: %(default)s")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -150,6 +156,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--categorical", **_NAMED, help="the covariates whose numbers are labels")
     add("--family", **_NAMED, help="gaussian (the default), binomial or auto; or OUTCOME=FAMILY for each")
     add("--inverse-normal-outcome", action="store_true", help="turn continuous outcomes' ranks into normal scores")
+    add("--seed", type=int, default=0, metavar="N", help="for imputation and censored residuals; default: %(default)s")
     add("--diagnostics", action="store_true", help="check the model, and the instruments if there are any")
 
 

@@ -1,6 +1,6 @@
 """The people of one call, and their columns in each role."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxmr.cohort.covariates import Covariates, read_design
 from jaxmr.cohort.detection import Detector
 from jaxmr.cohort.instruments import Genotyper, Variant
 from jaxmr.cohort.notes import Notes
-from jaxmr.cohort.outcomes import has_two_values, read_binary
+from jaxmr.cohort.outcomes import Families, families_of, has_two_values, read_binary
 from jaxmr.cohort.sampling import Survey, read_sampling, read_weights
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
@@ -36,9 +36,9 @@ class Cohort:
         inverse_normal_outcome: bool = False,
         notes: Sequence[str] = (),
         survey: Survey = Survey(),  # noqa: B008
-        families: Mapping[str, str] | None = None,
+        family: Families = "gaussian",
+        outcomes: Sequence[str] = (),
     ) -> None:
-        self.families = families or {}
         self.table, self._assay, self._inverse_normal_outcome = table, assay, inverse_normal_outcome
         self._notes = Notes()
         for note in notes:
@@ -50,6 +50,7 @@ class Cohort:
         weighty = np.ones(table.n_rows, bool) if weights is None else weights != 0
         self.design = read_design(table, covariates, self._suspects, weighty)
         self.sampling = read_sampling(table, survey, weights, self.design.people, self._notes)
+        self.families = families_of(family, outcomes, table, self.design.people)
         self.n = self.design.basis.shape[1]
         self._left_out = {"zero_weight": int(np.sum(~weighty)), "missing_covariate": int(weighty.sum()) - self.n}
         if factors := self.design.factors:
@@ -61,13 +62,12 @@ class Cohort:
 
     def outcome(self, name: str) -> Outcome:
         if self.families.get(name) == "binomial":
-            values, case = read_binary(self.table, name)
-            values = self._keep(values)
+            values, case = read_binary(self.table, name, self.design.people)
             self._notes.add(f"The cases of NAMES are coded {case!r}.", name)
             return Outcome(name, np.nan_to_num(values), ~np.isnan(values), 0.0, 1.0, case)
         values = self.table.numbers(name)
         self._suspects.check_spikes(name, values)
-        if has_two_values(values):
+        if has_two_values(self._keep(values)):
             self._notes.warn(
                 "NAMES: an outcome with two values is fitted as continuous. For odds ratios, give family='binomial' "
                 "(--family binomial), or 'auto' for a mixture of outcomes.",

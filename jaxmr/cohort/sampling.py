@@ -49,22 +49,33 @@ class Sampling:
         """Raise if these people, who have the outcome and an exact value, are in too few clusters; or warn."""
         if self.survey.cluster is None:
             return ""
-        used = np.flatnonzero(np.bincount(np.asarray(self.clusters.of_person)[informative]))
+        sizes = np.bincount(np.asarray(self.clusters.of_person)[informative])
+        used, even = np.flatnonzero(sizes), sizes.sum() ** 2 / (sizes @ sizes)  # as many clusters of one size
         strata = 1 if self.clusters.stratum is None else np.unique(np.asarray(self.clusters.stratum)[used]).size
-        if used.size - strata >= max(_FEW_CLUSTERS, 10 * k):
+        df = (used.size - strata) * even / used.size
+        if df >= max(_FEW_CLUSTERS, 10 * k):
             return ""
         within = f" in {counted(strata, 'stratum', 'strata')}" if self.survey.strata else ""
         few = f"The exact values lie in only {counted(used.size, 'cluster')} of {self.survey.cluster!r}{within}"
-        if used.size - strata <= 2 * k + 1:
+        if even < used.size / 2:
+            few = f"The clusters of {self.survey.cluster!r} are so uneven that they count as {even:.0f}{within}"
+        if df <= 2 * k + 1:
             raise DataError(
-                f"{few}, and the sandwich needs {strata + 2 * k + 2}. Name smaller clusters, such as households, and "
-                "adjust for large ones as a categorical covariate.",
+                f"{few}, and the sandwich needs {strata + 2 * k + 2} of like size. Name smaller clusters, such as "
+                "households, and give a person with no group a label of their own.",
                 "too_few_clusters",
             )
         self.notes.warn(
             f"The exact values lie in few clusters of {self.survey.cluster!r}, so standard errors may be too small."
         )
         return f"{few}."
+
+    def check_cases(self, outcome: str, values: Float[np.ndarray, " informative"]) -> str:
+        """Warn if a binary outcome has too few cases or controls for the sandwich."""
+        if not self.robust or (fewer := int(min(values.sum(), len(values) - values.sum()))) >= _FEW_CLUSTERS:
+            return ""
+        self.notes.warn("NAMES: with so few cases or controls, the sandwich's p-values are far too small.", outcome)
+        return f"The sandwich rests on only {fewer} cases or controls."
 
 
 def read_weights(table: Table, name: str | None) -> Float[np.ndarray, " row"] | None:

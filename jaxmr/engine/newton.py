@@ -93,7 +93,7 @@ class Newton(eqx.Module):
     def _arrived(self, old: _Point, new: _Point) -> Bool[Array, ""]:
         close = (new.distance < self.tolerance) | ((new.distance < _NOISE) & (new.distance >= old.distance))
         # On the way to a maximum at infinity the standard errors grow, so steps look short but never shrink.
-        settled = jnp.all(jnp.abs(new.step) <= jnp.sqrt(self.tolerance) * (1 + jnp.abs(new.x)))
+        settled = jnp.all(jnp.abs(new.step) <= jnp.sqrt(jnp.minimum(self.tolerance, 1e-5)) * (1 + jnp.abs(new.x)))
         return close & settled
 
 

@@ -14,7 +14,7 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxmr.engine.expansion import Expansion, expand, expand_through
-from jaxmr.engine.information import factorize
+from jaxmr.engine.information import distance_to_maximum, factorize
 from jaxmr.engine.solution import Solution
 from jaxmr.exposure import em
 from jaxmr.exposure.model import normal_term
@@ -32,8 +32,8 @@ def solve_batch(problems: Problem, settings: Settings, model: Model, output: Out
     def solve(problem: Problem) -> Solved:
         pair = _Pair(problem, model)
         best = pair.by_newton(settings) if settings.solver == "newton" else pair.by_em(settings)
-        best = pair.with_covariates(best) if any(output) else best
-        return conclude(model, best, best, output)
+        misfit, best = pair.misfit(best), pair.with_covariates(best) if any(output) else best
+        return conclude(model, best, best, output)._replace(overid=misfit)
 
     return jax.vmap(solve, (batch_axes(problems),))(problems)
 
@@ -59,16 +59,26 @@ class _Pair:
             u_z = solve_triangular(self.of_z, shift - u @ self.cross, lower=True, trans="T")
         return jnp.concatenate([u[:k], u_z, u[k:], self.w(x)])
 
-    def expand(self, x: Free) -> Expansion:
-        def outcome_term(x: Free) -> Scalar:
-            return normal_term(x[-1], self.problem.data.n, jnp.sum((self.u_beside_z(x) @ self.left) ** 2))
+    def outcome_term(self, x: Free) -> Scalar:
+        return normal_term(x[-1], self.problem.data.n, jnp.sum((self.u_beside_z(x) @ self.left) ** 2))
 
+    def misfit(self, best: Maximum) -> Scalar:
+        """Twice the likelihood that freeing u and w would gain: exactly for u, and by its score for w."""
+        x, n, of_outcome = best.found.params, self.problem.data.n, expand(self.outcome_term, best.found.params)
+        if self.own.size:
+            at = expand_exposure(self.w(x), self.problem)
+        else:  # w is then x[:-1], and its derivatives are at hand
+            at = jax.tree.map(lambda a, b: (a - b)[(slice(-1),) * a.ndim], best.at, of_outcome)
+        free = normal_term(jnp.sqrt(n) / self.left[-1, -1], n, n)
+        return jnp.maximum(2 * (free - of_outcome.value), 0) + distance_to_maximum(at) ** 2
+
+    def expand(self, x: Free) -> Expansion:
         outer = partial(expand_exposure, problem=self.problem)
         if self.own.size:
             exposure = expand_through(outer, self.w, x)
         else:
             exposure = jax.tree.map(lambda a: jnp.pad(a, (0, 1)) if a.ndim else a, outer(x[:-1]))
-        return exposure + expand(outcome_term, x)
+        return exposure + expand(self.outcome_term, x)
 
     def by_newton(self, settings: Settings) -> Maximum:
         """From the exact values. Everyone's u_G fixes only the product of t and w_G, so where it outweighs what the

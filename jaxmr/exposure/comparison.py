@@ -10,6 +10,9 @@ from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
 
 METHODS = ("mle", "complete_case", "limit", "midpoint", "multiple_imputation")
 IMPUTATIONS = 20
+# How far below a lower limit a value is put: the mid-point is half the limit, before logs were taken. A value above
+# an upper limit is put at it.
+DROP = {"limit": 0.0, "midpoint": np.log(2)}
 
 Gram = Float[np.ndarray, "column column"]
 
@@ -43,14 +46,11 @@ class Observed(NamedTuple):
 
 
 def filled_in(observed: Observed, method: str) -> tuple[Gram, int]:
-    """The Gram matrix and number of the people that a simple method keeps. None keeps the unmeasured.
-
-    The mid-point is half the lower limit before logs were taken. A value above an upper limit is set to that limit.
-    """
+    """The Gram matrix and number of the people that a simple method keeps. None keeps the unmeasured."""
     if method == "complete_case":
         return observed.exact, observed.n_exact
     d = observed.censored.copy()
-    d[-1] -= np.log(2) * (observed.side > 0) * (method == "midpoint")
+    d[-1] -= DROP[method] * (observed.side > 0)
     return observed.exact + d @ d.T, observed.n_exact + d.shape[1]
 
 
@@ -65,7 +65,7 @@ def imputed(
     uniform = np.log1p(-rng.random((IMPUTATIONS, len(side))))
     z = side * special.ndtri_exp(uniform + special.log_ndtr(side * limit))
     sizes, directions = np.linalg.eigh(observed.unmeasured)
-    seen = sizes > 1e-10 * sizes[-1]
+    seen = sizes > 1e-10 * observed.n  # columns are of the order of 1
     along = rng.standard_normal((IMPUTATIONS, seen.sum()))
     across = 2 * rng.standard_gamma((observed.n_unmeasured - seen.sum()) / 2, IMPUTATIONS)
 
@@ -78,11 +78,12 @@ def imputed(
 
 
 def pool(
-    estimates: Float[np.ndarray, "pair imputation"], variances: Float[np.ndarray, "pair imputation"]
-) -> tuple[Float[np.ndarray, " pair"], ...]:
-    """Rubin's (1987) rules: the estimate, its variance, and the degrees of freedom of its t distribution."""
-    count = estimates.shape[1]
-    between = (1 + 1 / count) * estimates.var(axis=1, ddof=1)
-    total = variances.mean(axis=1) + between
-    with np.errstate(divide="ignore"):
-        return estimates.mean(axis=1), total, (count - 1) * (total / between) ** 2
+    estimates: Float[np.ndarray, "*pair imputation size"], covs: Float[np.ndarray, "*pair imputation size size"]
+) -> tuple[Float[np.ndarray, "*pair size"], Float[np.ndarray, "*pair size size"], Float[np.ndarray, "*pair size"]]:
+    """Rubin's (1987) rules: the estimates, their covariance, and the degrees of freedom of each one's t."""
+    count, deviations = estimates.shape[-2], estimates - estimates.mean(axis=-2, keepdims=True)
+    between = (1 + 1 / count) / (count - 1) * deviations.mT @ deviations
+    total = covs.mean(axis=-3) + between
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        df = (count - 1) * (np.linalg.diagonal(total) / np.linalg.diagonal(between)) ** 2
+    return estimates.mean(axis=-2), total, df

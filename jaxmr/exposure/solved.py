@@ -61,10 +61,11 @@ class Solved(NamedTuple):
     effects: Any = None  # `Model.effects`, in the unrestricted fit
     effects_cov: Any = None
     lr: Any = None  # the likelihood-ratio statistic of no effect
-    overid: Any = None  # and that of the model against the unrestricted one
+    overid: Any = None  # and that of the model against the unrestricted one; for an association, the score statistic
     # For a binary outcome, even if the fit failed:
     last: Any = None  # the point at which the unrestricted fit ended
     slope: Any = None  # the steepest that the quadrature met
+    df: Any = None  # after multiple imputation: the degrees of freedom of each of `values`
 
 
 class Maximum(NamedTuple):

@@ -12,14 +12,24 @@ from jaxmr.errors import DataError
 
 FORMAT_VERSION = 1
 
-_DELIMITERS = {".tsv": "\t", ".txt": "\t", ".csv": ","}
+DELIMITERS = {".tsv": "\t", ".txt": "\t", ".csv": ","}
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet runs a cell that begins so
 
 
 def check_output(path: Path, inputs: Sequence[Path], *beside: Path) -> None:
     """Raise now, before the work, if `write_table` should not or could not write here."""
-    if path.suffix.lower() not in (*_DELIMITERS, ".parquet"):
+    if path.suffix.lower() not in (*DELIMITERS, ".parquet"):
         raise DataError(f"The format of {path} is unknown. End its name in .tsv, .csv or .parquet.")
+    _check_target(path, inputs, *beside)
+
+
+def check_page(path: Path, inputs: Sequence[Path]) -> None:
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise DataError(f"The report is a web page. End the name {path} in .html.")
+    _check_target(path, inputs)
+
+
+def _check_target(path: Path, inputs: Sequence[Path], *beside: Path) -> None:
     for target in (path, *beside):
         if target.is_dir():
             raise DataError(f"{target} is a folder. Name a file for the results.")
@@ -38,7 +48,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
             versioned.to_parquet(partial, index=False)
         else:
             texts = {str(name): table[name].map(_as_text) for name in table if table[name].dtype.kind not in "fiub"}
-            delimiter = _DELIMITERS[path.suffix.lower()]
+            delimiter = DELIMITERS[path.suffix.lower()]
             table.assign(**texts).to_csv(partial, sep=delimiter, index=False, na_rep="NA", lineterminator="\n")
 
 
@@ -61,3 +71,8 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA) else cell
+
+
+def from_text(cell: str) -> str:
+    """A name as it was before `write_table` guarded it."""
+    return cell[1:] if cell.startswith("'") and _as_text(cell[1:]) == cell else cell

@@ -6,7 +6,7 @@ SCAN_COLUMNS = [
     *("estimate", "se", "ci_low", "ci_high", "pvalue", "neglog10p", "qvalue"),
     *("f_stat", "rho", "loglik", "iterations", "status", "message"),
     *("weak", "ar_pvalue", "ar_low", "ar_high", "ar_shape", "lr_pvalue", "overid_pvalue"),
-    *("family", "case", "n_cases", "odds_ratio", "or_low", "or_high"),
+    *("family", "case", "n_cases", "odds_ratio", "or_low", "or_high", "method"),
 ]
 DIAGNOSTICS = [
     *("f_complete_case", "overid_stat", "rho_pvalue", "information_lost"),
@@ -18,7 +18,7 @@ DIAGNOSTICS = [
 ONLY_WITH_INSTRUMENTS = [
     name
     for name in (*SCAN_COLUMNS, *DIAGNOSTICS)
-    if name.startswith(("f_", "rho", "weak", "ar_", "lr_", "overid_", "median_", "egger_"))
+    if name.startswith(("f_", "rho", "weak", "ar_", "lr_", "overid_stat", "median_", "egger_"))
 ]
 TESTS = {"wald": "pvalue", "ar": "ar_pvalue", "lr": "lr_pvalue"}  # and their columns
 WEAK = 10.0  # the usual bound on an instrument's F

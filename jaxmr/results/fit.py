@@ -30,6 +30,10 @@ class Details(Protocol):
     def per_person(self, seed: int) -> pd.DataFrame: ...
 
 
+def _shown(pvalue: float) -> str:
+    return f"{pvalue:.3g}" if pvalue > 1e-300 else "below 1e-300"
+
+
 class _Text(str):
     """A string that a notebook or a prompt shows as it prints."""
 
@@ -48,6 +52,7 @@ class Fit:
     instruments: tuple[str, ...] = ()
     predictors: tuple[str, ...] = ()
     family: str
+    method: str
     case: str | None  # the level of a binary outcome whose odds are modelled
     n_cases: float
     estimate: float  # for a binary outcome, a log odds ratio
@@ -129,7 +134,7 @@ class Fit:
 
     def information(self, method: str = "autodiff") -> pd.DataFrame:
         """The observed information in the order of `params`, by "autodiff", "louis" or "finite_difference"."""
-        if self._details is None or (matrix := self._details.information(method)) is None:
+        if (matrix := self._require_details().information(method)) is None:
             raise ValueError(f"Some parameters have no estimate, so there is no information matrix. {self.message}")
         return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
 
@@ -149,6 +154,8 @@ class Fit:
         return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{facts}</table>{table}</div>'
 
     def _require_details(self) -> Details:
+        if self._details is None and self.status == "ok":
+            raise DataError("Multiple imputation gives estimates and Wald's tests alone. Use method='mle' for this.")
         if self._details is None:
             raise DataError(f"The fit failed ({self.status}). {self.message}", self.status)
         return self._details
@@ -177,7 +184,9 @@ class Fit:
             *(self._robust_facts() if self._details and self.instruments else []),
             *[("instruments", f"{', '.join(self.instruments)}; F = {self.f_stat:.1f}{weak}")] * bool(self.instruments),
             *[("predictors", ", ".join(self.predictors))] * bool(self.predictors),
-            ("loglik", f"{self.loglik:.4f}"),
+            *[("overid p", _shown(self.overid_pvalue))] * (not np.isnan(self.overid_pvalue)),
+            *[("loglik", f"{self.loglik:.4f}")] * (not np.isnan(self.loglik)),
+            *[("method", self.method)] * (self.method != "mle"),
         ]
         return [
             *(results if self.status == "ok" else []),
@@ -192,9 +201,7 @@ class Fit:
         pvalue, found = format_pvalue(chi2_neglog10p(details.ar_statistic(0), k)), self.confidence_set("ar")
         conflict = "" if found.intervals else " (the instruments disagree)"
         facts = [("95% AR set", f"{found}{conflict}"), ("AR p-value", pvalue)]
-        for label, value in [("LR p-value", self.lr_pvalue), ("overid p", self.overid_pvalue)]:
-            facts += [(label, f"{value:.3g}" if value > 1e-300 else "below 1e-300")] * (not np.isnan(value))
-        return facts
+        return facts + [("LR p-value", _shown(self.lr_pvalue))] * (not np.isnan(self.lr_pvalue))
 
     def _table(self) -> pd.DataFrame:
         table = self.params[["estimate", "se", "ci_low", "ci_high"]].map("{:.6g}".format)

@@ -8,10 +8,10 @@ Values = Float[np.ndarray, " row"]
 _Z95 = float(special.ndtri(0.975))
 
 
-def wald(estimate: Values, se: Values) -> dict[str, Values]:
+def wald(estimate: Values, se: Values, df: Values | None = None) -> dict[str, Values]:
     """The 95% interval and the two-sided test of zero. `neglog10p` stays exact where `pvalue` underflows."""
     tail = -np.abs(estimate / se)
-    return {
+    found = {
         "estimate": estimate,
         "se": se,
         "ci_low": estimate - _Z95 * se,
@@ -19,6 +19,19 @@ def wald(estimate: Values, se: Values) -> dict[str, Values]:
         "pvalue": 2 * special.ndtr(tail),
         "neglog10p": np.abs(special.log_ndtr(tail) + np.log(2)) / np.log(10),
     }
+    if df is not None and (by_t := np.isfinite(df)).any():
+        reach, pvalue = special.stdtrit(df, 0.975) * se, t_pvalue(tail, df)
+        score = np.where(pvalue > 1e-300, np.abs(np.log10(np.maximum(pvalue, 1e-300))), _far_t(tail, df))
+        changed = {"ci_low": estimate - reach, "ci_high": estimate + reach, "pvalue": pvalue, "neglog10p": score}
+        found |= {name: np.where(by_t, values, found[name]) for name, values in changed.items()}
+    return found
+
+
+def _far_t(statistic: Values, df: Values) -> Values:
+    """-log10 p from the leading term of the tail, which beyond 1e-300 gives p to 0.1%."""
+    df, square = np.minimum(df, 1e12), np.maximum(statistic**2, 1)
+    log = -df / 2 * np.log1p(square / df) - np.log(df / 2) - special.betaln(df / 2, 0.5) + 0.5 * np.log1p(df / square)
+    return -log / np.log(10)
 
 
 def chi2_pvalue(statistic: Float[ArrayLike, " row"], df: int) -> Values:
@@ -36,7 +49,7 @@ def chi2_neglog10p(statistic: float, df: int) -> float:
     return float(x - (a - 1) * np.log(x) + special.gammaln(a) - np.log1p(series)) / np.log(10)
 
 
-def t_pvalue(statistic: Values, df: float) -> Values:
+def t_pvalue(statistic: Values, df: Values | float) -> Values:
     return 2 * special.stdtr(df, -np.abs(statistic))
 
 

@@ -16,6 +16,10 @@ class ConfidenceSet:
         return any(low <= value <= high for low, high in self.intervals)
 
     def __str__(self) -> str:
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        spec = spec or ".6g"
         if self.intervals == [(-math.inf, math.inf)]:
             return "the whole line"
-        return " or ".join(f"{low:.6g} to {high:.6g}" for low, high in self.intervals) or "empty"
+        return " or ".join(f"{low:{spec}} to {high:{spec}}" for low, high in self.intervals) or "empty"

@@ -61,7 +61,8 @@ class Fitter:
         each = np.hstack([_estimates(self._complete(grams[part], n[part]))[:2] for part in parts]).reshape(
             2, len(ok), -1
         )
-        estimate, variance, df = comparison.pool(np.where(ok[:, None], each[0], np.nan), each[1] ** 2)
+        pooled = comparison.pool(np.where(ok[:, None], each[0], np.nan)[..., None], each[1][..., None, None] ** 2)
+        estimate, variance, df = map(np.ravel, pooled)
         nothing = np.full(len(ok), np.nan)
         return Estimates(estimate, np.sqrt(variance), df, nothing, nothing, nothing)
 

@@ -189,8 +189,13 @@ def test_few_clusters_draw_a_warning_and_too_few_a_status():
         results = scan(table, outcomes=["Y", "Y2"], cluster="home")
     assert list(results.status) == ["ok", "too_few_clusters"]
     assert "only 20 clusters" in results.message[0]
-    with pytest.raises(DataError, match="only 3 clusters of 'home', and the sandwich needs 5"):
+    with pytest.raises(DataError, match="only 3 clusters of 'home', and the sandwich needs 5 "):
         fit(table, outcome="Y2", cluster="home")
+
+
+def test_a_cluster_that_dwarfs_the_others_is_refused():
+    with pytest.raises(DataError, match="so uneven that they count as 2"):
+        fit(survey().assign(home=lambda t: t.home * (t.index > 420)), cluster="home")
 
 
 def test_a_weight_that_dwarfs_the_others_draws_a_warning():

@@ -1,10 +1,12 @@
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxmr
-from jaxmr import DataError
+from jaxmr import DataError, DataWarning
 from tests.helpers import CODED, arrays, assert_same, associate, cohort, row_loglik
 
 NUMBERS = ["estimate", "se", "loglik"]
@@ -53,7 +55,8 @@ def test_a_predictor_that_acts_on_the_outcome_hides_no_higher_maximum(seed, dire
     rng = np.random.default_rng(seed)
     g, noise, e = rng.normal(size=(3, 3000))
     table = {"G1": g, "Y": direct * g + noise, "S": np.where(np.arange(3000) < 20, e, np.nan)}
-    result = jaxmr.associate(table, outcome="Y", exposure="S", predictors=["G1"])
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        result = jaxmr.associate(table, outcome="Y", exposure="S", predictors=["G1"])
     rows = table["Y"], np.nan_to_num(table["S"]), 3 * np.isnan(table["S"]), g, np.ones((3000, 1))
 
     def loss(x):
@@ -74,6 +77,15 @@ def test_a_level_with_no_exact_value(role, lacks):
     assert np.isnan(result.params.se["beta[sex]"]) == (lacks == "Y" or role == "covariates")
     if lacks == "Y":
         assert_same(result, associate(table[table.sex == 0], covariates=["pc", "age"]), NUMBERS)
+
+
+def test_a_predictor_in_the_wrong_role_draws_a_warning():
+    table = cohort().assign(Y=lambda t: t.Y + 0.5 * t.G1 + 0.2 * t.G2)  # which undoes their share of the confounding
+    result, free = associate(table), associate(table, predictors=None, covariates=["pc", "sex", "age", "G1", "G2"])
+    assert stats.chi2.isf(result.overid_pvalue, 2) == pytest.approx(2 * (free.loglik - result.loglik), rel=0.05)
+    assert np.isnan(free.overid_pvalue)
+    with pytest.warns(DataWarning, match="belong in both regressions"):
+        assert "reverse the estimate" in associate(table.assign(Y=table.Y + table.G1)).message
 
 
 def test_many_pairs_equal_their_fits():

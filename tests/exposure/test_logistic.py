@@ -204,3 +204,27 @@ def test_the_public_likelihood_works_under_jit_grad_and_vmap():
     np.testing.assert_allclose(each, row_loglik(theta, y, s, code, g, z), atol=1e-8)
     assert engine.check_derivatives(logistic.loglik, params, summarize(*columns))
     assert np.isnan(logistic.loglik(params, summarize(y + 1, *columns[1:])))
+
+
+def test_the_sandwich_needs_cases():
+    table = disease(slope=0.2).assign(few=lambda t: t.Y * (t.index % 8 == 0))
+    alike = table[(table.G1 == 1) & (table.Type == 0)].groupby("sex").head(3).index
+    with pytest.warns(DataWarning, match="'few'.*so few cases"):
+        results = scan(
+            table.assign(alike=1 * table.index.isin(alike)), outcomes=["few", "alike"], robust=True, **BINARY
+        )
+    assert "rests on only" in results.message[0]
+    assert list(results.status) == ["ok", "sandwich_collapsed"]
+
+
+def test_a_stray_code_does_not_make_a_disease_continuous():
+    table = disease(slope=0.2).assign(Y=lambda t: (t.Y + 1) * (t.index >= 60))
+    assert scan(table, family="auto").status[0] == "not_binary"
+    assert_same(fit(table.assign(pc=table.pc[60:]), family="auto"), fit(table[60:], **BINARY), NUMBERS)
+
+
+def test_a_loose_tolerance_does_not_hide_separation():
+    assert (
+        scan(disease(slope=0.2).assign(Y=lambda t: t.Y * (t.G1 == 0)), tolerance=0.01, **BINARY).status[0]
+        == "separation"
+    )

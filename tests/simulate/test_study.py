@@ -53,8 +53,8 @@ def test_imputed_sums_have_the_law_of_values_imputed_one_by_one():
 
 
 def test_rubins_rules():
-    found = comparison.pool(np.array([[1.0, 2, 3]]), np.array([[1.0, 1, 4]]))
-    assert np.ravel(found) == pytest.approx([2, 2 + 4 / 3, 2 * (1 + 1.5) ** 2])
+    found = comparison.pool(np.array([1.0, 2, 3])[:, None], np.array([1.0, 1, 4])[:, None, None])
+    assert [part.item() for part in found] == pytest.approx([2, 2 + 4 / 3, 2 * (1 + 1.5) ** 2])
 
 
 def test_a_study_gives_the_known_figures_and_the_power_that_was_planned():

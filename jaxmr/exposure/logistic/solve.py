@@ -42,7 +42,8 @@ def _solve(problem: Problem, settings: Settings, model: Model, output: Output) -
     slope = jnp.maximum(slope_of(free.point), slope_of(best.point))
     solved = conclude(model, best, free, output)._replace(last=free.point, slope=slope)
     if model.is_association:
-        return solved
+        misfit = distance_to_maximum(expand_canonical(best.point, problem)) ** 2
+        return solved._replace(overid=jnp.nan_to_num(misfit, nan=jnp.inf))  # it is not even concave there
     known = (null.status == Status.OK) & (slope_of(null.params) <= STEEPEST)
     lr = jnp.where(known, jnp.maximum(2 * (solved.loglik - null.loglik), 0), jnp.nan)
     return solved._replace(lr=lr, slope=jnp.maximum(slope, jnp.where(known, slope_of(null.params), 0)))

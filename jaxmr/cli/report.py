@@ -1,0 +1,22 @@
+"""`jaxmr report`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from jaxmr.io.output import check_page
+from jaxmr.io.results import read_results
+from jaxmr.report.page import write_html
+from jaxmr.report.scans import check_results
+
+
+def run(args: argparse.Namespace) -> None:
+    write_report(args.results, args.out or args.results.with_suffix(".html"))
+
+
+def write_report(source: Path, page: Path) -> None:
+    results, record = read_results(source)
+    check_results(results, str(source))
+    check_page(page, [source])
+    write_html(results, page, record)
+    print(f"Wrote {page}.", file=sys.stderr)

@@ -1,0 +1,43 @@
+"""Reading back what a scan wrote."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxmr.errors import DataError
+from jaxmr.io.output import DELIMITERS, FORMAT_VERSION, from_text
+from jaxmr.io.record import RECORD_VERSION, record_path
+from jaxmr.io.source import reading
+
+_TEXT = ["exposure", "outcome", "status", "message", "ar_shape", "family", "case", "method"]
+
+
+def read_results(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table, and the record that lies beside it; that is empty if there is none."""
+    suffix, record = path.suffix.lower(), _read_record(record_path(path))
+    if suffix not in (*DELIMITERS, ".parquet"):
+        raise DataError(f"{path} is not the result of a scan, which ends in .tsv, .csv or .parquet.")
+    with reading(path, "the result of a scan"):
+        if suffix == ".parquet":
+            results = pd.read_parquet(path)
+        else:
+            text = dict.fromkeys(_TEXT, from_text)  # so that an exposure named NA or 007 keeps its name
+            results = pd.read_csv(path, sep=DELIMITERS[suffix], converters=text, float_precision="round_trip")
+            for name in {"ar_shape", "case"}.intersection(results):
+                results[name] = results[name].mask(results[name] == "NA")
+    if max(results.attrs.get("jaxmr_format", 0), record.get("results_format_version", 0)) > FORMAT_VERSION:
+        raise DataError(f"{path} was written by a later jaxmr. Upgrade to read it.")
+    results.attrs.setdefault("qvalue_test", record.get("settings", {}).get("qvalue_test", "wald"))
+    return results, record
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        return {}
+    with reading(path, "the record of a run"):
+        record = json.loads(path.read_text())
+        if record["format_version"] > RECORD_VERSION:
+            raise DataError(f"{path} was written by a later jaxmr. Upgrade to read it.")
+        return record

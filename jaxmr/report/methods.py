@@ -1,0 +1,90 @@
+"""A report's methods paragraph, and the STROBE-MR items (Skrivankova et al. 2021) that a run can fill in."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxmr.errors import counted, listing
+
+_METHODS = {
+    "mle": "maximum likelihood, which uses people whose exposure is unmeasured or beyond a detection limit",
+    "complete_case": "complete-case analysis",
+    "limit": "imputation at the detection limit, without the unmeasured",
+    "midpoint": "imputation at the mid-point, without the unmeasured",
+    "multiple_imputation": "multiple imputation with 20 draws",
+}
+_TESTS = {"wald": "Wald", "ar": "Anderson-Rubin", "lr": "likelihood-ratio"}
+
+
+def _span(values: pd.Series, spec: str = ",.0f") -> str:
+    low, high = (format(value, spec) for value in (values.min(), values.max()))
+    return low if low == high else f"{low} to {high}"
+
+
+def describe(results: pd.DataFrame, record: dict[str, Any]) -> list[tuple[str, str]]:
+    """Sentences, each with the item that it answers. `record` is the run's, or empty."""
+    fitted, causal = results[results["status"] == "ok"], "f_stat" in results
+    methods = "; ".join(_METHODS.get(name, name) for name in dict.fromkeys(results.get("method", ["mle"])))
+    design = "by one-sample Mendelian randomization (Li et al. 2023)" if causal else "by regression (Lin et al. 2020)"
+    sizes = (
+        f"{counted(results['exposure'].nunique(), 'exposure')} and {counted(results['outcome'].nunique(), 'outcome')}"
+    )
+    items = [("6c, the estimator", f"We related {sizes} {design}, using {methods}.")]
+    if (fitted.get("family", pd.Series()) == "binomial").any():
+        control = ", with the exposure's residual as a control function" * causal
+        items.append(("6c, the estimator", f"Binary outcomes had a logistic model{control}."))
+    items += _settings(record["settings"]) if "settings" in record else []
+    if len(fitted):
+        censored = _span(fitted["n_below"] + fitted["n_above"])
+        items.append(
+            (
+                "10a, numbers of people",
+                f"A pair had {_span(fitted['n'])} people, of whom {_span(fitted['n_exact'])} had an exact exposure, "
+                f"{censored} a censored one and {_span(fitted['n_unmeasured'])} none.",
+            )
+        )
+    if len(fitted) and causal:
+        items.append(
+            (
+                "6b, the variants",
+                f"Instruments numbered {_span(fitted['n_instruments'])} for a pair; a score counts as one.",
+            )
+        )
+        weak = counted(int(fitted["weak"].sum()), "pair")
+        strength = f"Their F statistics were {_span(fitted['f_stat'], ',.1f')}, and below 10 in {weak}."
+        items.append(("7 and 12a, the assumptions", strength))
+        if tested := int(fitted["overid_pvalue"].count()):
+            rejected = f"{int((fitted['overid_pvalue'] < 0.05).sum()):,} of {counted(tested, 'pair')}"
+            items.append(("12b, heterogeneity", f"The over-identification test rejected at 0.05 in {rejected}."))
+    test = _TESTS[results.attrs.get("qvalue_test", "wald")]
+    items.append(("6e, multiple testing", f"The {test} p-values were adjusted by Benjamini and Hochberg's method."))
+    if versions := record.get("versions"):
+        items.append(("9a, software", f"We used jaxmr {versions['jaxmr']} with JAX {versions['jax']}."))
+    return items
+
+
+def _settings(settings: dict[str, Any]) -> list[tuple[str, str]]:
+    assay, items = settings["assay"], []
+    steps = [
+        *["log-transformed"] * assay["log"],
+        *[f"censored at {assay['outlier_sd']} standard deviations"] * bool(assay["outlier_sd"]),
+        *["turned into normal scores"] * assay["inverse_normal"],
+    ]
+    exposures = f"were {', then '.join(steps)}" if steps else "kept their units"
+    outcomes = "were turned into normal scores" if settings["inverse_normal_outcome"] else "kept their units"
+    items.append(("6a, quantitative variables", f"Exposures {exposures}, and continuous outcomes {outcomes}."))
+    for key, whom in [("covariates", "Both regressions were"), ("outcome_covariates", "The outcome's was also")]:
+        if terms := settings.get(key):
+            items.append(
+                ("6c, covariates", f"{whom} adjusted for {terms if isinstance(terms, str) else listing(terms, 40)}.")
+            )
+    design = [f"{key} {settings[key]!r}" for key in ("weights", "cluster", "strata") if settings.get(key)]
+    if design or settings.get("robust"):
+        items.append(
+            (
+                "6c, standard errors",
+                f"Standard errors were from the sandwich{', with ' * bool(design)}{', '.join(design)}.",
+            )
+        )
+    missing = "People without an outcome or a covariate were left out, and a missing genotype took the variant's mean."
+    return [*items, ("6d, missing data", missing)]

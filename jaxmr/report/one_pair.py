@@ -1,0 +1,81 @@
+"""Plots of one `Fit`."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import special
+
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
+from jaxmr.report.style import BLUE, GREEN, GREY, ORANGE, RED, axes, plain, plain_names
+from jaxmr.results.fit import Fit
+
+_TESTS = {  # each one's set, name, colour and line
+    "lr": ("profile", "Profile likelihood", BLUE, "-"),
+    "wald": ("wald", "Wald", ORANGE, "--"),
+    "ar": ("ar", "Anderson-Rubin", GREEN, ":"),
+}
+_MOST_NAMED = 12  # instruments
+
+
+def profile(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The profile log-likelihood and the other tests on its scale, with each one's confidence set as a bar."""
+    names = [name for name in _TESTS if name in fit.test(fit.estimate).index]
+    sets = {name: fit.confidence_set(_TESTS[name][0], level) for name in names}
+    ends = [
+        end for found in sets.values() for end in np.ravel(found.intervals) if abs(end - fit.estimate) < 12 * fit.se
+    ]
+    low, high = min(ends, default=fit.estimate) - 1.2 * fit.se, max(ends, default=fit.estimate) + 1.2 * fit.se
+    grid, ax, cut = np.linspace(low, high, 81), axes(ax), special.chdtri(1, 1 - level) / 2
+    scores = np.array([fit.test(value)["neglog10p"][names] for value in grid])
+    heights = -(special.ndtri_exp(-scores * np.log(10) - np.log(2)) ** 2) / 2
+    for i, name in enumerate(names):
+        _, label, colour, line = _TESTS[name]
+        ax.plot(grid, heights[:, i], color=colour, linestyle=line, label=f"{label}: {sets[name]:.3g}")
+        for start, stop in sets[name].intervals:
+            ax.hlines(-cut * (2.3 + 0.12 * i), max(start, low - fit.se), min(stop, high + fit.se), colour, linewidth=4)
+    ax.axhline(-cut, color=GREY, linewidth=0.8)
+    ax.set(xlim=(low, high), ylim=(-2.7 * cut, 0.1 * cut), ylabel="Log-likelihood, from its maximum")
+    ax.set_xlabel(f"Effect of {plain(fit.exposure)} on {plain(fit.outcome)}")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, title=f"{100 * level:g}% sets", alignment="left")
+    return ax
+
+
+def distribution(fit: Fit, bins: int = 40, ax: Axes | None = None) -> Axes:
+    """The exposure's exact values, as they were fitted. Beside them is a block of like area for a censored mass."""
+    people, ax = fit.per_person(), axes(ax)
+    values, codes = people["exposure"].to_numpy(), people["censoring"].to_numpy()
+    _, edges, _ = ax.hist(values[codes == EXACT], bins, color=BLUE, label=f"{np.sum(codes == EXACT):,} exact")
+    for code, side, colour, hatch, where in [(BELOW, -1, ORANGE, "//", "below"), (ABOVE, 1, RED, "\\\\", "above")]:
+        if (limits := values[codes == code]).size:
+            width, varied = side * (edges[-1] - edges[0]) / 5, np.ptp(limits) > 0
+            label = f"{limits.size:,} {where} {'their limits (dashed: the median)' if varied else 'the limit'}"
+            start = np.min(np.r_[edges[0], limits.max()]) if side < 0 else np.max(np.r_[edges[-1], limits.min()])
+            ax.bar(
+                start, limits.size * 5 / bins, width, align="edge", color=colour, hatch=hatch, ec="white", label=label
+            )
+            ax.axvline(float(np.median(limits)), color="black", linewidth=0.8, linestyle="--")
+    ax.set(xlabel=plain(fit.exposure, 60), ylabel="People in a bin")
+    title = f"{np.sum(codes == UNMEASURED):,} unmeasured"
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, title=title, alignment="left", ncols=2)
+    return ax
+
+
+def scatter(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Each instrument's two effects, for the exposure-raising allele, with 95% intervals and the estimates' lines."""
+    rows, ax = fit.per_instrument(), axes(ax)
+    x, y = (np.sign(rows["beta.exposure"]) * rows[f"beta.{side}"] for side in ("exposure", "outcome"))
+    ax.errorbar(x, y, 1.96 * rows["se.outcome"], 1.96 * rows["se.exposure"], "o", color="black", ecolor="0.75")
+    for name, point in (
+        zip(plain_names(rows["SNP"], 16), zip(x, y, strict=True), strict=True) if len(x) <= _MOST_NAMED else []
+    ):
+        ax.annotate(name, point, (4, 4), textcoords="offset points", fontsize=8)
+    lines = [("Estimate", 0.0, fit.estimate, BLUE, "-")]
+    if len(rows) >= 3:
+        found = fit.diagnostics()
+        lines.append(("Weighted median", 0.0, found["median_estimate"], ORANGE, "--"))
+        lines.append(("MR-Egger", found["egger_intercept"], found["egger_estimate"], GREEN, ":"))
+    for label, intercept, slope, colour, line in lines:
+        ax.axline((0, intercept), slope=slope, color=colour, linestyle=line, label=f"{label}: {slope:.3g}")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.set(xlabel=f"Effect on {plain(fit.exposure)}", ylabel=f"Effect on {plain(fit.outcome)}", xlim=(0, None))
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,145 @@
+"""The report: one HTML page that needs no other file and no network."""
+
+import base64
+import hashlib
+import io
+import warnings
+from collections.abc import Callable
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+
+from jaxmr.cohort.notes import WARNING
+from jaxmr.io.output import check_page, replacing
+from jaxmr.report import methods, scans
+from jaxmr.results.pvalues import format_pvalue
+
+_MOST_ROWS = 1000  # in a table
+
+
+class _Cell(NamedTuple):
+    text: str
+    key: float | None = None  # to sort by, for a number
+
+
+class _Table(NamedTuple):
+    headings: list[str]
+    rows: list[list[_Cell]]
+    total: int
+
+
+def write_html(results: pd.DataFrame, path: str | PathLike[str], record: dict[str, Any] | None = None) -> None:
+    """Write the report of a scan.
+
+    Args:
+        results: From `scan` or `associate`.
+        path: It must end in .html.
+        record: The JSON record that a command wrote beside its results. It adds the inputs and the settings.
+    """
+    check_page(Path(path), [])
+    fitted, record = scans.ranked(results), record or {}
+    notes = [*(WARNING + text for text in record.get("warnings", [])), *record.get("notes", [])]
+    main = (
+        fitted[fitted["method"] == fitted["method"].iloc[fitted.index.argmin()]]
+        if len(fitted) and "method" in fitted
+        else fitted
+    )
+    source = files(__package__)
+    script = source.joinpath("page.js").read_text("utf-8")
+    template = Environment(autoescape=True, undefined=StrictUndefined).from_string(
+        source.joinpath("page.html").read_text("utf-8")
+    )
+    failed = results[results["status"] != "ok"]
+    page = template.render(
+        causal="f_stat" in results,
+        counts={
+            "pairs": len(results),
+            "fitted": len(fitted),
+            f"with q < {scans.FDR}": int(fitted["found"].sum()),
+            "failed": len(failed),
+        },
+        record=record,
+        notes=notes or results.attrs.get("notes", []),
+        top=_table(fitted, _result_columns(fitted)),
+        weak=_table(fitted[fitted["weak"].astype(bool)], ["exposure", "outcome", "f_stat", "ar_pvalue", "ar_set"]),
+        failed=_table(failed, ["exposure", "outcome", "status", "message"]),
+        plots=_plots(fitted, main) if len(fitted) else [],
+        items=methods.describe(results, record),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    with replacing(Path(path)) as partial:
+        partial.write_text(page, "utf-8", newline="\n")
+
+
+def _result_columns(fitted: pd.DataFrame) -> list[str]:
+    several = "method" in fitted and fitted["method"].nunique() > 1
+    binary = "odds_ratio" in fitted and bool(fitted["odds_ratio"].notna().any())
+    names = [
+        "exposure",
+        "outcome",
+        *["method"] * several,
+        "estimate",
+        "interval",
+        *["odds_ratio"] * binary,
+        "pvalue",
+        "qvalue",
+    ]
+    return [*names, *["ar_pvalue", "f_stat"] * ("f_stat" in fitted), "n", "n_exact"]
+
+
+def _ar_set(row: dict[Any, Any]) -> str:
+    low, high = f"{row['ar_low']:.3g}", f"{row['ar_high']:.3g}"
+    shapes = {
+        "interval": f"{low} to {high}",
+        "two_rays": f"below {low} or above {high}",
+        "whole_line": "the whole line",
+    }
+    return shapes.get(row["ar_shape"], "empty" if row["ar_shape"] == "empty" else "")
+
+
+def _cell(row: dict[Any, Any], name: str) -> _Cell:
+    if name == "interval":
+        return _Cell(f"{row['ci_low']:.3g} to {row['ci_high']:.3g}", row["ci_low"])
+    if name == "ar_set":
+        return _Cell(_ar_set(row))
+    if name == "pvalue":
+        return _Cell(format_pvalue(row["neglog10p"]), -row["neglog10p"])
+    if isinstance(value := row[name], str):
+        return _Cell(value)
+    if pd.isna(value):
+        return _Cell("", np.nan)
+    return _Cell(
+        f"{value:,}" if isinstance(value, int) else f"{value:,.1f}" if name == "f_stat" else f"{value:.3g}", value
+    )
+
+
+def _table(frame: pd.DataFrame, names: list[str]) -> _Table:
+    rows = [[_cell(row, name) for name in names] for row in frame[:_MOST_ROWS].to_dict("records")]
+    return _Table(names, rows, len(frame))
+
+
+def _plots(fitted: pd.DataFrame, main: pd.DataFrame) -> list[tuple[str, str]]:
+    """Descriptions and pictures. All but the first show one method."""
+    rows, columns = (min(main[name].nunique(), 40) for name in ("exposure", "outcome"))
+    plots: list[tuple[str, Callable[..., object], pd.DataFrame, tuple[float, float]]] = [
+        ("Forest plot of the strongest pairs", scans.forest, fitted, (7, 1.4 + 0.24 * min(len(fitted), 25))),
+        ("Volcano plot", scans.volcano, main, (6, 5.5)),
+        ("Heat map of exposures by outcomes", scans.heatmap, main, (5 + 0.17 * columns, 2.8 + 0.17 * rows)),
+        ("QQ plot of the p-values", scans.qq, main, (5, 4.5)),
+    ]
+    pictures = []
+    for description, plot, table, size in plots:
+        figure, picture = Figure(size, layout="constrained"), io.BytesIO()
+        plot(table, ax=figure.add_subplot())
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show any name
+            figure.savefig(picture, format="png", dpi=160, metadata={"Software": None})
+        pictures.append((description, base64.b64encode(picture.getvalue()).decode()))
+    return pictures
