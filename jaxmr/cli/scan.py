@@ -21,17 +21,17 @@ def run(args: argparse.Namespace) -> pd.DataFrame:
         {args.out: results, **({} if by_instrument is None else {args.per_instrument: by_instrument})}, results
     )
     say(results.attrs["notes"])
+    if not (results["status"] == "ok").any():
+        raise DataError(f"No pair could be fitted; {args.out} gives each reason. The first: {results['message'][0]}")
+    say(_summary(results, args))
     if args.report:
         from jaxmr.cli.report import write_report  # late, because Matplotlib is slow to import
 
         write_report(args.out, args.report)
-    if not (results["status"] == "ok").any():
-        raise DataError(f"No pair could be fitted; {args.out} gives each reason. The first: {results['message'][0]}")
-    say(_report(results, args))
     return results
 
 
-def _report(results: pd.DataFrame, args: argparse.Namespace) -> list[str]:
+def _summary(results: pd.DataFrame, args: argparse.Namespace) -> list[str]:
     ok = results["status"] == "ok"
     lines = [f"Fitted {ok.sum():,} of {counted(len(results), 'pair')}; wrote {args.out}."]
     for status, rows in results[~ok].groupby("status", sort=False):

@@ -47,7 +47,7 @@ def describe(results: pd.DataFrame, record: dict[str, Any]) -> list[tuple[str, s
         items.append(
             (
                 "6b, the variants",
-                f"Instruments numbered {_span(fitted['n_instruments'])} for a pair; a score counts as one.",
+                f"The number of instruments or scores for a pair was {_span(fitted['n_instruments'])}.",
             )
         )
         weak = counted(int(fitted["weak"].sum()), "pair")

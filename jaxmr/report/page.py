@@ -3,8 +3,10 @@
 import base64
 import hashlib
 import io
+import shlex
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -21,6 +23,7 @@ from jaxmr.report import methods, scans
 from jaxmr.results.pvalues import format_pvalue
 
 _MOST_ROWS = 1000  # in a table
+_MOST_NAMES = 20  # on a side of the heat map
 
 
 class _Cell(NamedTuple):
@@ -65,6 +68,7 @@ def write_html(results: pd.DataFrame, path: str | PathLike[str], record: dict[st
             "failed": len(failed),
         },
         record=record,
+        command=shlex.join(record.get("command", [])),
         notes=notes or results.attrs.get("notes", []),
         top=_table(fitted, _result_columns(fitted)),
         weak=_table(fitted[fitted["weak"].astype(bool)], ["exposure", "outcome", "f_stat", "ar_pvalue", "ar_set"]),
@@ -74,8 +78,8 @@ def write_html(results: pd.DataFrame, path: str | PathLike[str], record: dict[st
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    with replacing(Path(path)) as partial:
-        partial.write_text(page, "utf-8", newline="\n")
+    with replacing(Path(path)) as unfinished:
+        unfinished.write_text(page, "utf-8", newline="\n")
 
 
 def _result_columns(fitted: pd.DataFrame) -> list[str]:
@@ -127,11 +131,16 @@ def _table(frame: pd.DataFrame, names: list[str]) -> _Table:
 
 def _plots(fitted: pd.DataFrame, main: pd.DataFrame) -> list[tuple[str, str]]:
     """Descriptions and pictures. All but the first show one method."""
-    rows, columns = (min(main[name].nunique(), 40) for name in ("exposure", "outcome"))
+    rows, columns = (min(main[name].nunique(), _MOST_NAMES) for name in ("exposure", "outcome"))
     plots: list[tuple[str, Callable[..., object], pd.DataFrame, tuple[float, float]]] = [
         ("Forest plot of the strongest pairs", scans.forest, fitted, (7, 1.4 + 0.24 * min(len(fitted), 25))),
         ("Volcano plot", scans.volcano, main, (6, 5.5)),
-        ("Heat map of exposures by outcomes", scans.heatmap, main, (5 + 0.17 * columns, 2.8 + 0.17 * rows)),
+        (
+            "Heat map of exposures by outcomes",
+            partial(scans.heatmap, top=_MOST_NAMES),
+            main,
+            (5 + 0.12 * columns, 2.8 + 0.14 * rows),
+        ),
         ("QQ plot of the p-values", scans.qq, main, (5, 4.5)),
     ]
     pictures = []
