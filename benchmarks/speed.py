@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 import timeit
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -53,6 +54,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5, help="timings of jaxmr, of which the median counts")
     parser.add_argument("--instruments", type=int, default=1, help="for each exposure")
     args = parser.parse_args()
+    warnings.simplefilter("ignore", jaxmr.DataWarning)  # the associations are confounded, and say so
     study = metabolome(instruments=args.instruments)
 
     with tempfile.TemporaryDirectory() as name:  # first, so that the children's peak memory is the command's

@@ -134,8 +134,9 @@ def _parameters(solved: Solved, units: Units, block: Block, aside: Aside | None)
     if aside:
         moved = block.design.moved_by(aside.flat), block.design.moved_by(np.c_[aside.flat, aside.absent])
         unknown[block.width : block.model.gamma] |= np.concatenate(moved)
-    estimates[unknown] = cov[unknown] = cov[:, unknown] = np.nan
     used = block.model.estimated(len(names))
+    unknown |= ~used
+    estimates[unknown] = cov[unknown] = cov[:, unknown] = np.nan
     df = (
         None if solved.df is None else np.where(names == "gamma", solved.df[0], IMPUTATIONS - 1)
     )  # the least there can be

@@ -18,8 +18,8 @@ Columns = dict[str, Shaped[np.ndarray, " pair"]]
 CONFLICT = 1e-4  # an association's overid_pvalue below this draws a warning
 
 _MISFIT = (
-    "A predictor seems to act on the outcome, or an outcome covariate on the exposure, which can even reverse the "
-    "estimate. Make it a covariate."
+    "Given the exposure, a predictor still goes with the outcome, or an outcome covariate goes with the exposure. "
+    "Confounding can do that. It can even reverse the estimate, so make the column a covariate."
 )
 _PIECES = "The Anderson-Rubin set has further gaps, which `Fit.confidence_set` gives."
 

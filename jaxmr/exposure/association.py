@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float, Int
 
+from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import Expansion, expand, expand_through
 from jaxmr.engine.information import distance_to_maximum, factorize
 from jaxmr.engine.solution import Solution
@@ -27,7 +28,7 @@ from jaxmr.exposure.starts import best_from
 Free = Float[Array, " free"]  # (w_G, w_Z, u_W, w_Y, w_S, u_Y)
 
 
-@partial(jax.jit, static_argnames=("model", "output"))
+@kernel("model", "output")
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
     def solve(problem: Problem) -> Solved:
         pair = _Pair(problem, model)

@@ -1,7 +1,6 @@
 """What incompleteness costs, and how well the normal model fits."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import Expansion, expand_through
 from jaxmr.engine.information import delta_method
 from jaxmr.exposure.louis import truncated_moments
@@ -19,7 +19,7 @@ from jaxmr.exposure.parameters import Scalar
 Values = Float[np.ndarray, " person"]
 
 
-@partial(jax.jit, static_argnames="model")
+@kernel("model")
 def information_lost(points: Float[Array, "pair canonical"], problems: Any, model: Model) -> Float[Array, " pair"]:
     """The share of the complete data's information on gamma that is missing, as in the formula of Louis (1982)."""
 

@@ -2,29 +2,27 @@
 
 from functools import partial
 
-import jax
 from jaxtyping import Array, Float
 
+from jaxmr.engine.compiled import kernel
 from jaxmr.engine.sandwich import Clusters, influence, sandwich
 from jaxmr.exposure.models import Family, Point
 from jaxmr.exposure.people import People
 from jaxmr.exposure.solved import Linear
 
-_compiled = partial(jax.jit, static_argnames="family")
 
-
-@_compiled
+@kernel("family")
 def influences(linear: Linear, people: People, family: Family) -> Float[Array, "out person"]:
-    return influence(lambda point: family.logliks(point, people), *linear)
+    return influence(partial(family.logliks, people=people), *linear)
 
 
-@_compiled
+@kernel("family")
 def sandwiches(
     linears: tuple[Linear, ...], people: People, clusters: Clusters, family: Family
 ) -> list[Float[Array, "out out"]]:
-    return [sandwich(influences(linear, people, family), clusters) for linear in linears]
+    return [sandwich(influence(partial(family.logliks, people=people), *linear), clusters) for linear in linears]
 
 
-@_compiled
+@kernel("family")
 def residuals(point: Point, people: People, family: Family) -> tuple[Float[Array, " person"], ...]:
     return family.residuals(point, people)

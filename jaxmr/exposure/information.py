@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmr.engine.check import finite_differences
+from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import expand_through
 from jaxmr.engine.information import observed_information
 from jaxmr.engine.quadrature import STEEPEST, Quadrature
@@ -42,7 +43,7 @@ def information(
         return np.asarray(finite_differences(logistic.loglik, params, replace(people, rule=finer))[1])
 
 
-@partial(jax.jit, static_argnames="model")
+@kernel("model")
 def _by_tiles(values: Float[Array, " param"], problem: Any, model: Model) -> Float[Array, "param param"]:
     def to_point(values: Float[Array, " param"]) -> Float[Array, " canonical"]:
         return jnp.concatenate(model.family.to_canonical(model.params(values)))

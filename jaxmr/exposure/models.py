@@ -32,7 +32,7 @@ class Family(NamedTuple):
     batch_axes: Callable[[Any], Any]
     expand: Callable[[Point, Any], Expansion]
     expand_complete: Callable[[Point, Any], Expansion]
-    logliks: Callable[[Point, people.People], Float[Array, " person"]]
+    logliks: Callable[..., Float[Array, " person"]]
     residuals: Callable[[Point, people.People], tuple[Float[Array, " person"], ...]]
 
 

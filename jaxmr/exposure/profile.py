@@ -5,12 +5,12 @@ from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import expand_through
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.solution import Solution
@@ -26,7 +26,7 @@ _FAR = 300  # critical values out, a fit that fails cannot matter, and the quadr
 _Coordinates = tuple[Float[Array, " param"], Callable[[Array], Point]]
 
 
-@partial(jax.jit, static_argnames="model")
+@kernel("model")
 def profile_fit(b: Float[Array, " 2"], free: Point, problem: Any, model: Model) -> Solution:
     """The maximum at the effect -b[1] / b[0], as a canonical point, from the least restricted fit."""
     x, to_point = (_for_association if model.is_association else _for_instruments)(b, free, problem, model)

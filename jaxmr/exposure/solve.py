@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import Expansion, expand_through
 from jaxmr.engine.information import factorize
 from jaxmr.engine.newton import Newton
@@ -26,7 +27,7 @@ from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, c
 from jaxmr.exposure.starts import Starts, best_from, best_of, find_starts, project
 
 
-@partial(jax.jit, static_argnames=("model", "output"))
+@kernel("model", "output")
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
     """Solve problems that are stacked along a first axis of all but `n_tiles`."""
     return jax.vmap(lambda problem: _solve(problem, settings, model, output), (batch_axes(problems),))(problems)

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from jaxmr.errors import DataError
 from jaxmr.io.output import DELIMITERS, FORMAT_VERSION, from_text
@@ -20,17 +22,26 @@ def read_results(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     if suffix not in (*DELIMITERS, ".parquet"):
         raise DataError(f"{path} is not the result of a scan, which ends in .tsv, .csv or .parquet.")
     with reading(path, "the result of a scan"):
-        if suffix == ".parquet":
-            results = pd.read_parquet(path)
-        else:
-            text = dict.fromkeys(_TEXT, from_text)  # so that an exposure named NA or 007 keeps its name
-            results = pd.read_csv(path, sep=DELIMITERS[suffix], converters=text, float_precision="round_trip")
-            for name in {"ar_shape", "case"}.intersection(results):
-                results[name] = results[name].mask(results[name] == "NA")
+        results = pd.read_parquet(path) if suffix == ".parquet" else _read_text(path, DELIMITERS[suffix])
     if max(results.attrs.get("jaxmr_format", 0), record.get("results_format_version", 0)) > FORMAT_VERSION:
         raise DataError(f"{path} was written by a later jaxmr. Upgrade to read it.")
     results.attrs.setdefault("qvalue_test", record.get("settings", {}).get("qvalue_test", "wald"))
     return results, record
+
+
+def _read_text(path: Path, delimiter: str) -> pd.DataFrame:
+    """Names are read as text, so that an exposure called NA or 007 stays so."""
+    layout = pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True)
+    types = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(_TEXT, pa.string()))
+    table = pyarrow.csv.read_csv(path, parse_options=layout, convert_options=types)
+    results = table.cast(
+        pa.schema(f.with_type(pa.float64()) if f.type == pa.null() else f for f in table.schema)
+    ).to_pandas()
+    for name in set(_TEXT).intersection(results):
+        results[name] = results[name].map(from_text)
+        if name in ("ar_shape", "case"):
+            results[name] = results[name].mask(results[name] == "NA")
+    return results
 
 
 def _read_record(path: Path) -> dict[str, Any]:

@@ -107,7 +107,9 @@ def test_a_scan_compiles_once_for_one_instrument_and_once_for_several():
 def test_the_kernels_lower_for_cuda_without_a_host_callback(solver, instruments):
     def kernel(problems):
         settings = Settings(solver, 1e-8, 100)
-        return tuple(solve_batch(problems, settings, Model(GAUSSIAN, len(instruments)), Output(linear=True)))
+        return tuple(
+            solve_batch.__wrapped__(problems, settings, Model(GAUSSIAN, len(instruments)), Output(linear=True))
+        )
 
     leaves, structure = jax.tree.flatten(batch_of(TABLE, instruments, 8))
     exported = jax.export.export(jax.jit(lambda *leaves: kernel(structure.unflatten(leaves))), platforms=["cuda"])(

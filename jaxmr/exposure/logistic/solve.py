@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import Expansion, expand_through
 from jaxmr.engine.information import distance_to_maximum
 from jaxmr.engine.newton import Newton
@@ -25,7 +26,7 @@ from jaxmr.exposure.starts import best_from, find_starts, project
 _FOR_LOGLIK = 1e-2  # in standard errors. From this near, the quadratic gives the maximum to about 1e-7
 
 
-@partial(jax.jit, static_argnames=("model", "output"))
+@kernel("model", "output")
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
     return jax.vmap(lambda problem: _solve(problem, settings, model, output), (batch_axes(problems),))(problems)
 
