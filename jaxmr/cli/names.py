@@ -43,7 +43,8 @@ class Resolver:
         for item in items:
             key, equals, text = (part.strip() for part in item.rpartition("="))
             if not equals:
-                raise DataError(f"--{flag} takes one value, or NAME=VALUE for each; {item!r} is neither.")
+                role = "OUTCOME" if flag == "family" else "EXPOSURE"
+                raise DataError(f"--{flag} takes one value, or {role}=VALUE for each; {item!r} is neither.")
             named = [key] if key in exact else [rough[folded(key)]] if folded(key) in rough else []
             if not named and not self._catalog.find(key):
                 named = matching(key, exposures) if _is_glob(key) else []

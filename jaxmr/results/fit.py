@@ -134,7 +134,7 @@ class Fit:
 
     def information(self, method: str = "autodiff") -> pd.DataFrame:
         """The observed information in the order of `params`, by "autodiff", "louis" or "finite_difference"."""
-        if (matrix := self._require_details().information(method)) is None:
+        if self.status != "ok" or (matrix := self._require_details().information(method)) is None:
             raise ValueError(f"Some parameters have no estimate, so there is no information matrix. {self.message}")
         return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
 

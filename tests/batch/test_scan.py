@@ -23,7 +23,9 @@ def test_rows_and_columns_come_in_the_order_promised():
     results = scan(TABLE, exposures=["S2", "S"], outcomes=["Y2", "Y"])
     assert " ".join(results.columns) == (
         "exposure outcome n_instruments n n_exact n_below n_above n_unmeasured estimate se ci_low ci_high pvalue "
-        "neglog10p qvalue f_stat rho loglik iterations status message"
+        "neglog10p qvalue f_stat rho loglik iterations status message "
+        "weak ar_pvalue ar_low ar_high ar_shape lr_pvalue overid_pvalue "
+        "family case n_cases odds_ratio or_low or_high method"
     )
     assert (results.exposure + results.outcome).tolist() == ["S2Y2", "S2Y", "SY2", "SY"]
     assert (results.status + results.message == "ok").all()

@@ -33,8 +33,9 @@ def read(path):
 @pytest.mark.parametrize("out", ["r.tsv", "r.csv", "r.parquet"])
 def test_scan_writes_the_librarys_results_at_full_precision(command, table, out):
     assert command(f"{SCAN} --out {out}") == (0, "", f"c.csv: 600 people.\nFitted 1 of 1 pair; wrote {out}.\n")
-    written, expected = read(out).drop(columns="message"), scan(table).drop(columns="message")
-    pd.testing.assert_frame_equal(written, expected, check_exact=True)
+    written, expected = (frame.drop(columns=["message", "case"]) for frame in (read(out), scan(table)))
+    blank = dict.fromkeys(expected.columns[expected.isna().all()], float)  # text cannot show such a column's type
+    pd.testing.assert_frame_equal(written.astype(blank), expected, check_exact=True)
     assert sorted(os.listdir()) == ["c.csv", out, f"{out}.json"]
 
 

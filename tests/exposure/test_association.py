@@ -15,7 +15,7 @@ OWN = {"covariates": ["pc", "age"], "outcome_covariates": ["sex"]}
 
 @pytest.mark.parametrize("predictors", [None, ["G1", "G2"]])
 def test_complete_data_give_two_ordinary_regressions(predictors):
-    table = cohort(kinds=(0,)).assign(intercept=1.0)
+    table = cohort(kinds=(0,)).assign(intercept=1.0, Y=lambda t: t.Y + 0.35 * t.G1)  # as confounding makes G1 invalid
     result = associate(table, predictors=predictors, **OWN)
     outcome = sm.OLS(table.Y, table[["intercept", "pc", "age", "sex", "S"]]).fit()
     exposure = sm.OLS(table.S, table[[*(predictors or []), "intercept", "pc", "age"]]).fit()

@@ -207,8 +207,8 @@ def test_the_public_likelihood_works_under_jit_grad_and_vmap():
 
 
 def test_the_sandwich_needs_cases():
-    table = disease(slope=0.2).assign(few=lambda t: t.Y * (t.index % 8 == 0))
-    alike = table[(table.G1 == 1) & (table.Type == 0)].groupby("sex").head(3).index
+    table = disease(slope=0.2).assign(few=lambda t: t.Y * (t.index % 8 == 0), G1=np.arange(600) % 3)
+    alike = table[(table.G1 == 1) & (table.Type == 0)].groupby("sex").head(3).index  # all with the mean genotype
     with pytest.warns(DataWarning, match="'few'.*so few cases"):
         results = scan(
             table.assign(alike=1 * table.index.isin(alike)), outcomes=["few", "alike"], robust=True, **BINARY

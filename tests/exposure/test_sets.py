@@ -159,7 +159,7 @@ def test_a_scan_has_the_same_columns_and_any_test_gives_the_qvalues():
         assert (row.weak, row.ar_shape) == (alone.weak, alone.ar_shape)
         for name in ("ar_pvalue", "ar_low", "ar_high", "lr_pvalue", "overid_pvalue"):
             assert getattr(row, name) == pytest.approx(getattr(alone, name), rel=1e-7, abs=0, nan_ok=True), name
-    assert results.loc[6, "ar_pvalue":].isna().all()
+    assert results.loc[6, "ar_pvalue":"overid_pvalue"].isna().all()
 
 
 @pytest.mark.parametrize("df", [1, 2, 7, 200])
