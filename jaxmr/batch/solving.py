@@ -21,7 +21,7 @@ from jaxmr.exposure.models import BINOMIAL
 from jaxmr.exposure.solved import Output, Settings, Solved
 
 # As shares of the model's own: the least believable variance of one estimate, and of any combination
-_COLLAPSED, _SINGULAR = 0.02, 1e-10
+_COLLAPSED, _SINGULAR = 0.05, 1e-10
 
 
 def block_to_solve(block: Block, request: Request) -> Block:
