@@ -5,9 +5,8 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 from jaxmr.batch.pairs import Pairs
+from jaxmr.checks import flag
 from jaxmr.cohort import cells
 from jaxmr.cohort.assay import Assay, check_assay
 from jaxmr.cohort.cohort import Cohort
@@ -55,7 +54,7 @@ class Request:
         for name in ("weights", "cluster", "strata"):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(f"`{name}` must be the name of a column. Add the values to the table, and name them.")
-        return Survey(self.weights, self.cluster, self.strata, check_flag(self.robust, "robust"))
+        return Survey(self.weights, self.cluster, self.strata, flag(self.robust, "robust"))
 
     @property
     def adjustment(self) -> Covariates:
@@ -97,12 +96,6 @@ class Request:
             raise DataError(f"The seed must be a whole number of at least 0, but it is {self.seed!r}.")
         if self.imputes and (survey.robust or survey.columns or "binomial" in families.values()):
             raise DataError("Multiple imputation is for continuous outcomes, with no sandwich. Choose another method.")
-
-
-def check_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise DataError(f"`{name}` must be True or False, but it is {value!r:.40}.")
-    return bool(value)
 
 
 def _require_variants(table: Table, pairs: Pairs, role: str) -> None:

@@ -7,9 +7,10 @@ import pandas as pd
 
 from jaxmr.batch.pairs import Pairs, plan_pairs
 from jaxmr.batch.per_instrument import per_instrument_frame
-from jaxmr.batch.request import Codes, Request, check_flag
+from jaxmr.batch.request import Codes, Request
 from jaxmr.batch.run import run
 from jaxmr.batch.tally import Tally
+from jaxmr.checks import flag
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import issue_warnings
@@ -69,7 +70,7 @@ def scan(
     Raises:
         DataError: For input that spoils every pair.
     """
-    request, wanted = Request.of(locals()), check_flag(per_instrument, "per_instrument")
+    request, wanted = Request.of(locals()), flag(per_instrument, "per_instrument")
     results, by_instrument = scan_tables(
         table, request, plan_pairs(exposures, outcomes, instruments), qvalue_test, diagnostics, wanted, progress
     )
@@ -101,7 +102,7 @@ def scan_tables(
     if qvalue_test == "lr" and cohort.sampling.robust:
         raise DataError("With the sandwich there is no likelihood-ratio test. Choose qvalue_test 'ar' or 'wald'.")
     with progress_bar("pairs", len(pairs), progress) as advance:
-        tally = Tally(pairs, advance, diagnostics=check_flag(diagnostics, "diagnostics"), per_instrument=per_instrument)
+        tally = Tally(pairs, advance, diagnostics=flag(diagnostics, "diagnostics"), per_instrument=per_instrument)
         run(cohort, request, tally)
     results = tally.frame(cohort, request.method, qvalue_test)
     return results, None if tally.instrument_rows is None else per_instrument_frame(results, tally.instrument_rows)

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a Greek name must not crash a terminal that lacks the letter
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        import_module(f"jaxmr.cli.{args.command}").run(args)  # late, so that --help is quick
+        import_module("jaxmr.cli." + args.command.replace("-", "_")).run(args)  # late, so that --help is quick
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -7,13 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxmr import __version__
-
-_NAMES = (
-    "Names are separated by spaces. A glob such as 'PC*', or @list.txt with a name on each line, stands for "
-    "many, and 'FILE:*' for all the columns of one file; an exact name wins over a glob."
-)
-_MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_NAMED: dict[str, Any] = {**_MANY, "metavar": "NAME"}
+from jaxmr.cli.flags import haplotype, pedigree
+from jaxmr.cli.flags.shared import MANY, NAMED, NAMES, add_files
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,7 +36,7 @@ def _build() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxmr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, epilog: str | None = _NAMES) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, epilog: str | None = NAMES) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=epilog)
 
     demo = command("demo", "simulate a cohort, scan it, and compare with the truth", None)
@@ -53,8 +48,8 @@ def _build() -> argparse.ArgumentParser:
     fit.add_argument("--out", type=Path, metavar="FILE", help="also write every parameter: .tsv, .csv or .parquet")
 
     scan = command("scan", "estimate the effect of each exposure on each outcome")
-    scan.add_argument("--exposures", **_NAMED, help="default: those of the instrument table")
-    scan.add_argument("--outcomes", **_NAMED, help="needed unless the instrument table lists the pairs")
+    scan.add_argument("--exposures", **NAMED, help="default: those of the instrument table")
+    scan.add_argument("--outcomes", **NAMED, help="needed unless the instrument table lists the pairs")
     scan.add_argument("--out", type=Path, required=True, metavar="FILE", help="the results: .tsv, .csv or .parquet")
     scan.add_argument("--qvalue-test", choices=["wald", "ar", "lr"], default="wald", help="default: %(default)s")
 
@@ -67,13 +62,15 @@ def _build() -> argparse.ArgumentParser:
     for analysis in (fit, associate):
         _add_one_pair(analysis)
     for analysis in (fit, scan, associate):
-        for add in (_add_model, _add_sampling, _add_files, _add_assay, _add_solver):
+        for add in (_add_model, _add_sampling, add_files, _add_assay, _add_solver):
             add(analysis)
     report = command("report", "turn the results of a scan into one HTML page", None)
     report.add_argument("results", type=Path, metavar="RESULTS", help="the file that a scan wrote")
     report.add_argument("--out", type=Path, metavar="FILE", help="default: the same name, ending in .html")
     _add_simulation(command("simulate", "compare the methods on the simulation design of Li et al", None))
     _add_power(command("power", "find a study's power, or how many people to assay", None))
+    for model in (haplotype, pedigree):
+        model.add_commands(command)
     return parser
 
 
@@ -84,8 +81,8 @@ def _add_simulation(parser: argparse.ArgumentParser) -> None:
         ("--rho", "the correlations of the errors; default: 0.1"),
         ("--lower", "the detection limits; default: 0"),
     ]:
-        add(flag, **_MANY, type=float, metavar="X", help=meaning)
-    add("--methods", **_NAMED, help="of mle, complete_case, limit, midpoint and multiple_imputation; default: all")
+        add(flag, **MANY, type=float, metavar="X", help=meaning)
+    add("--methods", **NAMED, help="of mle, complete_case, limit, midpoint and multiple_imputation; default: all")
     add("--replicates", type=int, metavar="N", help="default: 1000")
     add("--n", type=int, metavar="N", help="people; default: 9000")
     add("--unmeasured", type=float, metavar="SHARE", help="default: 0.7")
@@ -118,20 +115,20 @@ def _add_association(parser: argparse.ArgumentParser) -> None:
     for role in ("exposure", "outcome"):
         either = parser.add_mutually_exclusive_group()
         either.add_argument(f"--{role}", metavar="NAME", help="one pair is printed in full")
-        either.add_argument(f"--{role}s", **_NAMED, help="many pairs get a row each in --out")
+        either.add_argument(f"--{role}s", **NAMED, help="many pairs get a row each in --out")
     either = parser.add_mutually_exclusive_group()
-    either.add_argument("--predictors", dest="instruments", **_NAMED, help="in the exposure's regression alone")
+    either.add_argument("--predictors", dest="instruments", **NAMED, help="in the exposure's regression alone")
     either.add_argument(
         "--predictor-table", dest="instrument_table", type=Path, metavar="FILE", help="laid out as an instrument table"
     )
-    parser.add_argument("--outcome-covariates", **_NAMED, help="in the outcome's regression alone")
+    parser.add_argument("--outcome-covariates", **NAMED, help="in the outcome's regression alone")
     parser.add_argument("--out", type=Path, metavar="FILE", help="the results: .tsv, .csv or .parquet")
     parser.set_defaults(association=True, qvalue_test="wald", per_instrument=None)
 
 
 def _add_instruments(parser: argparse.ArgumentParser) -> None:
     either = parser.add_mutually_exclusive_group(required=True)
-    either.add_argument("--instruments", **_NAMED, help="variants or scores, the same for every exposure")
+    either.add_argument("--instruments", **NAMED, help="variants or scores, the same for every exposure")
     either.add_argument(
         "--instrument-table",
         type=Path,
@@ -146,15 +143,15 @@ def _add_instruments(parser: argparse.ArgumentParser) -> None:
 
 def _add_one_pair(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--test", **_MANY, type=float, metavar="EFFECT", help="also test these effect sizes")
+    add("--test", **MANY, type=float, metavar="EFFECT", help="also test these effect sizes")
     add("--per-person", type=Path, metavar="FILE", help="write each person's influence and residuals")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--covariates", **_NAMED, help="numbers or text, or a formula such as '~ age + I(age**2) + C(centre)'")
-    add("--categorical", **_NAMED, help="the covariates whose numbers are labels")
-    add("--family", **_NAMED, help="gaussian (the default), binomial or auto; or OUTCOME=FAMILY for each")
+    add("--covariates", **NAMED, help="numbers or text, or a formula such as '~ age + I(age**2) + C(centre)'")
+    add("--categorical", **NAMED, help="the covariates whose numbers are labels")
+    add("--family", **NAMED, help="gaussian (the default), binomial or auto; or OUTCOME=FAMILY for each")
     add("--inverse-normal-outcome", action="store_true", help="turn continuous outcomes' ranks into normal scores")
     add("--seed", type=int, default=0, metavar="N", help="for imputation and censored residuals; default: %(default)s")
     add("--diagnostics", action="store_true", help="check the model, and the instruments if there are any")
@@ -168,18 +165,6 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
     add("--robust", action="store_true", help="for independent people")
 
 
-def _add_files(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("files").add_argument
-    add("files", type=Path, nargs="+", metavar="FILE", help="tables, vendors' exports and genotype files")
-    add("--id", action="append", metavar="COLUMN", help="joins the files; repeat it if they name it differently")
-    add("--min-overlap", type=float, default=0.5, metavar="SHARE", help="of IDs that must match; default: %(default)s")
-    add("--missing-codes", **_MANY, metavar="CODE", help="numbers or words that mean missing, in any column")
-    add("--below-lod", choices=["censor", "keep"], help="for the numbers that Olink reports below the limit")
-    add("--sheet", metavar="NAME", help="for a workbook with several tables")
-    add("--encoding", metavar="NAME", help="for text that is neither Unicode nor Windows-1252")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', for a file that does not show it")
-
-
 def _add_assay(parser: argparse.ArgumentParser) -> None:
     about = "The first five take one value for all exposures, or EXPOSURE=VALUE for each."
     add = parser.add_argument_group("assay", about).add_argument
@@ -190,7 +175,7 @@ def _add_assay(parser: argparse.ArgumentParser) -> None:
         ("--assayed", "COLUMN", "1, true or yes for the people who were assayed"),
         ("--batch", "COLUMN", "plates or runs, each with its smallest detected value as its limit"),
     ]:
-        add(flag, **_MANY, metavar=metavar, help=meaning)
+        add(flag, **MANY, metavar=metavar, help=meaning)
     add("--nondetect", choices=["blank", "zero", "minimum", "none"], help="how a value below the limit is written")
     add("--log", action="store_true", help="take logarithms of the exposures")
     add("--outlier-sd", type=float, metavar="X", help="then censor beyond this many standard deviations")

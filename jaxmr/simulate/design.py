@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxmr.checks import between, one_of, whole
 from jaxmr.cohort.codes import BELOW, EXACT, UNMEASURED
 from jaxmr.cohort.transforms import normal_scores
-from jaxmr.simulate.settings import between, one_of, whole
 
 _ERRORS: dict[str, Callable[[np.random.Generator, tuple[int, int]], np.ndarray]] = {  # with mean 0 and variance 1
     "normal": lambda rng, shape: rng.standard_normal(shape),

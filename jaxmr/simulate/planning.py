@@ -6,12 +6,12 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxmr.checks import between, one_of, whole
 from jaxmr.engine.expansion import expand
 from jaxmr.errors import DataError
 from jaxmr.exposure.louis import truncated_moments
 from jaxmr.exposure.model import Censored, Data, censored_term, exact_term, outcome_term
 from jaxmr.exposure.parameters import Params, instrument_effects, split, to_canonical
-from jaxmr.simulate.settings import between, one_of, whole
 
 _FEWEST = 20  # assayed people
 

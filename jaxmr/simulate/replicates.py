@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxmr.checks import between, one_of, whole
 from jaxmr.errors import DataError
 from jaxmr.exposure.comparison import METHODS, Observed
 from jaxmr.progress import progress_bar
 from jaxmr.simulate.design import Setting, generator, to_normal_scores
 from jaxmr.simulate.fitting import Estimates, Fitter
-from jaxmr.simulate.settings import between, one_of, whole
 
 _SHARES = ("coverage", "rejection", "lr_rejection", "ar_rejection")
 

@@ -1,9 +1,11 @@
-"""Checks on the numbers that describe a study."""
+"""Checks on a call's own arguments."""
 
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from jaxmr.errors import DataError, listing
 
@@ -30,3 +32,9 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise DataError(f"`{name}` must be one of {listing(choices)}, but it is {value!r}.")
     return value
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"`{name}` must be True or False, but it is {value!r:.40}.")
+    return bool(value)

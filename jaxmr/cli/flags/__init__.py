@@ -1,0 +1,1 @@
+"""The flags of the commands. Nothing here imports anything heavy."""
