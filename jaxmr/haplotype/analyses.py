@@ -1,0 +1,157 @@
+"""`jaxmr.haplotype.fit` and `frequencies`."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxmr.checks import between, flag, one_of, whole
+from jaxmr.cohort.names import Names
+from jaxmr.cohort.notes import Notes, issue_warnings
+from jaxmr.engine.solution import Status
+from jaxmr.errors import DataError
+from jaxmr.haplotype import doubts, frequency, solve, tables
+from jaxmr.haplotype.calls import Spelling, read_snps
+from jaxmr.haplotype.request import Model, Phasing, open_table
+from jaxmr.haplotype.results import Details, Fit, Frequencies
+from jaxmr.haplotype.selection import Kept, keep
+from jaxmr.haplotype.study import failure, prepare, read
+from jaxmr.haplotype.uncertainty import INFORMATION, with_covariance
+
+
+def frequencies(
+    table: Any,
+    *,
+    snps: Names,
+    haplotypes: Names | None = None,
+    min_frequency: float = 0.0,
+    rare: str = "pool",
+    hard_call: float | None = None,
+    missing_codes: Iterable[float | str] | None = None,
+    seed: int = 0,
+    tolerance: float = frequency.TOLERANCE,
+    max_iterations: int = frequency.MAX_ITERATIONS,
+) -> Frequencies:
+    """Estimate haplotype frequencies from unphased genotypes, by EM. The keywords are those of `fit`."""
+    given, notes = dict(locals()), Notes()
+    phasing, source = Phasing.of(given), open_table(given)
+    stopping = between(tolerance, "tolerance", 0, 1e-4, "(]"), whole(max_iterations, "max_iterations", 1)
+    columns = read_snps(source, phasing.snps, phasing.hard_call, notes)
+    doubts.check_equilibrium(columns, np.ones(source.n_rows), notes)
+    calls, rows = np.array([snp.calls for snp in columns]).T, source.series(source.names[0]).index
+    kept = keep(calls, Spelling.of(columns, phasing.haplotypes or []), phasing, None, stopping, notes)
+    doubts.check_matched(kept, list(rows[~kept.matched]), notes)
+
+    phases, values, blank = kept.phases, kept.frequencies, 1.0 if kept.status == Status.OK else np.nan
+    on_ridge, _ = frequency.ridges(phases, values, np.zeros(len(values), int))
+    _note_ridges(kept, on_ridge, notes)
+    params, cov = tables.frequencies(kept, blank * values, blank * frequency.covariance(phases, values), on_ridge)
+    of_rows = np.arange(len(phases.genotype)), phases.genotype, np.ones(len(phases.genotype))
+    issue_warnings(notes.sentences())
+    return Frequencies(
+        params=params,
+        cov=cov,
+        status=kept.status.label,
+        message="EM stopped short of a maximum. Raise max_iterations or tolerance." * (kept.status != Status.OK),
+        notes=tuple(notes.sentences()),
+        n=len(phases.genotype),
+        snps=tuple(phasing.snps),
+        loglik=blank * kept.loglik,
+        iterations=kept.iterations,
+        unmatched=rows[~kept.matched],
+        _posterior=partial(tables.posterior, kept.names, phases.pairs, values, rows[kept.matched], *of_rows),
+    )
+
+
+def fit(
+    table: Any,
+    *,
+    snps: Names,
+    outcome: str,
+    design: str,
+    effects: Names | None = None,
+    environment: Names | None = None,
+    covariates: Names | None = None,
+    interactions: bool = True,
+    dependence: bool | Names = False,
+    haplotypes: Names | None = None,
+    mode: str = "additive",
+    family: str | None = None,
+    disease_rate: float | None = None,
+    event: str | None = None,
+    transformation: float | None = None,
+    min_frequency: float = 0.01,
+    rare: str = "pool",
+    hard_call: float | None = None,
+    categorical: Names | None = None,
+    missing_codes: Iterable[float | str] | None = None,
+    information: str = "autodiff",
+    robust: bool = False,
+    solver: str = "newton",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Estimate haplotype effects and gene-environment interactions by maximum likelihood (Hu, Lin and Zeng 2010).
+
+    Args:
+        snps: Columns of allele counts or of letters, in the order in which haplotypes are spelt.
+        outcome: In a cohort, the time of the event or of censoring.
+        design: "cross_sectional"; case-control, with a "rare" disease or a "known_rate"; or "cohort".
+        effects: The haplotypes that get a term, against all others. By default, each common one against the commonest.
+        environment: Covariates that interact with the haplotypes, unless `interactions` is False.
+        covariates: Those that do not.
+        dependence: Whether the environment and covariates may depend on the haplotypes; or the names of those that may.
+        haplotypes: The only ones that exist. By default, any that the genotypes call for.
+        mode: "additive", "dominant" or "recessive".
+        family: Of a cross-sectional outcome: "gaussian" (the default), "binomial" or "poisson".
+        transformation: A cohort's r: 0 (the default) for proportional hazards, and 1 for proportional odds.
+        min_frequency: A haplotype below it is rare, unless it is among the `effects`.
+        rare: "pool" gives the rare haplotypes one effect; "prune" drops them, and the people who need one.
+        hard_call: A dosage this near to a whole number is a call, and any other is missing.
+        information: The source of the standard errors: "autodiff", "louis" or "profile".
+        robust: Take them from the sandwich instead.
+        solver: "newton", or "em" with Newton to finish.
+        seed: For the starts of the frequencies' EM.
+    """
+    given, notes = dict(locals()), Notes()
+    phasing, model, errors = Phasing.of(given), Model.of(given), one_of(information, "information", INFORMATION)
+    if flag(robust, "robust") and errors != "autodiff":
+        raise DataError("The sandwich takes its information from autodiff. Drop `information` or `robust`.")
+    errors = "sandwich" if robust else errors
+    study = prepare(*read(open_table(given), phasing, model, notes), phasing, model, notes)
+    (maximum,) = solve.solve([study.problem], model.solver)
+    solved = with_covariance(maximum, errors)
+    if solved.status == Status.OK and model.family == "poisson" and not robust:
+        doubts.check_dispersion(solved.params, study.problem.data, notes)
+    _note_ridges(study.kept, study.on_ridge, notes)
+
+    params, cov = tables.estimates(study.units.names, study.units.values(solved.params), study.covariance(solved))
+    reference = [name for name, group in zip(study.kept.names, study.terms.groups, strict=True) if not group]
+    issue_warnings(notes.sentences())
+    return Fit(
+        params=params,
+        cov=cov,
+        status=solved.status.label,
+        message=failure(solved.status),
+        notes=tuple(notes.sentences()),
+        n=len(study.rows),
+        snps=tuple(phasing.snps),
+        outcome=model.outcome,
+        design=model.design,
+        reference=tuple(reference),
+        loglik=solved.loglik,
+        iterations=solved.iterations,
+        frequencies=tables.fitted_frequencies(study, solved),
+        baseline=tables.baseline(study, solved) if model.design == "cohort" else None,
+        unmatched=study.unmatched,
+        _details=Details(study, maximum, errors),
+    )
+
+
+def _note_ridges(kept: Kept, on_ridge: np.ndarray, notes: Notes) -> None:
+    for name in np.array(kept.names)[on_ridge & ~kept.rare]:
+        notes.add(
+            "The genotypes do not fix the frequencies of NAMES one by one, so they have no standard errors.", str(name)
+        )

@@ -1,0 +1,146 @@
+"""From a table's outcome and covariates to arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmr.cohort import cells
+from jaxmr.cohort.columns import standardize
+from jaxmr.cohort.covariates import Design, read_design
+from jaxmr.cohort.notes import Notes
+from jaxmr.cohort.outcomes import has_two_values, read_binary
+from jaxmr.cohort.suspects import Suspects
+from jaxmr.cohort.table import Table
+from jaxmr.errors import DataError, counted, suggestion
+from jaxmr.haplotype.problem import People
+from jaxmr.haplotype.request import Model
+
+Values = Float[np.ndarray, " row"]
+
+
+class Sample(NamedTuple):
+    """Those who have the outcome and every covariate, with the way back to the user's units."""
+
+    people: People
+    design: Design
+    centre: float  # of a Gaussian outcome
+    dependent: list[str]
+    zeta_to_user: Float[np.ndarray, "dependent dependent"]
+    left_out: dict[str, int]
+
+
+def read_sample(table: Table, model: Model, snps: list[str], notes: Notes) -> Sample:
+    _check_roles(table, model, snps)
+    suspects = Suspects(notes, table.n_rows)
+    y, time = _outcome(table, model, notes, suspects)
+    if not (known := ~np.isnan(y + time)).any():
+        raise DataError(f"The outcome {model.outcome!r} is missing for everyone.", "no_outcome")
+    design = read_design(table, model.covariates, suspects, known)
+    left_out = {"missing_outcome": int(np.sum(~known)), "missing_covariate": int(np.sum(known & ~design.people))}
+    for reason, lost in left_out.items():
+        if lost:
+            notes.add(f"Left out for a {reason.replace('_', ' ')}: {counted(lost, 'person', 'people')}.")
+    for name, factor in design.factors.items():
+        notes.add(f"{name!r} is dummy-coded, against the level {factor.levels[0]!r}.")
+
+    y, centre, scale = y[design.people], 0.0, 1.0
+    if model.family == "gaussian":
+        column = standardize(model.outcome, y)
+        y, centre, scale = column.values, column.centre, column.scale
+    x, chosen = design.basis[1:].T, _dependent(design, model.dependence)
+    # The dependent covariates get an orthonormal basis of their own, inside that of all.
+    inside, triangle = np.linalg.qr(np.linalg.inv(design.to_user[1:, 1:] * design.scales[1:, None])[:, chosen])
+    modifiers = (x.shape[1] - (design.outcome_only or 0)) * model.interactions
+    people = People(model.design, model.family, model.setting, y, scale, time[design.people], x, modifiers, x @ inside)
+    check_varies(people, model)
+    names = [name for name, used in zip(design.names[1:], chosen, strict=True) if used]
+    return Sample(people, design, centre, names, np.linalg.inv(triangle) / design.scales[1:][chosen, None], left_out)
+
+
+def check_varies(people: People, model: Model) -> None:
+    y = people.outcome
+    if model.design == "cohort" and not y.any():
+        raise DataError(f"Nobody in the analysis has an event. Check the coding of {model.event!r}.", "no_events")
+    if model.design != "cohort" and y.min() == y.max():
+        if model.family == "binomial":
+            lacking = "controls" if y[0] else "cases"
+            raise DataError(f"There are no {lacking} in the analysis. Check {model.outcome!r}.", "no_cases")
+        raise DataError(f"The outcome {model.outcome!r} is constant. Choose another.", "constant_outcome")
+
+
+def _check_roles(table: Table, model: Model, snps: list[str]) -> None:
+    environment, others = (getattr(group, "columns", group) for group in model.covariates.groups)
+    roles = {"outcome": [model.outcome], "event": [model.event] if model.event else [], "environment": environment}
+    roles["covariate"] = others
+    if not isinstance(model.covariates.groups[1], list):  # a formula may add powers of the environment
+        roles["covariate"] = [name for name in others if name not in environment]
+    seen = {(table.variant(name) or [name])[0]: "SNP" for name in snps}
+    for role, names in roles.items():
+        table.require(names, role)
+        for name in names:
+            if seen.setdefault(name, role) != role:
+                raise DataError(f"{name!r} is given both as {seen[name]} and as {role}. Keep one of the two.")
+
+
+def _outcome(table: Table, model: Model, notes: Notes, suspects: Suspects) -> tuple[Values, Values]:
+    """The outcome or event, and the time."""
+    name, no_time = model.outcome, np.zeros(table.n_rows)
+    if model.event is None and model.family == "binomial":
+        return _binary(table, name, "cases", notes), no_time
+    values = table.numbers(name)
+    if model.event is not None:
+        _refuse(table, name, values < 0, "a time cannot be negative")
+        if has_two_values(values):
+            notes.warn(
+                "NAMES has two values, but in a cohort `outcome` is the time, and `event` says what ended it.", name
+            )
+        return _events(table, model.event, notes), values
+    if model.family == "poisson":
+        _refuse(table, name, (values < 0) | (values % 1 > 0), "a count is a whole number of at least 0")
+    elif has_two_values(values):
+        notes.warn(
+            "NAMES: an outcome with two values is fitted as continuous. For odds ratios, give family='binomial'.", name
+        )
+    suspects.check_spikes(name, values)
+    return values, no_time
+
+
+def _binary(table: Table, name: str, noun: str, notes: Notes) -> Values:
+    values, case = read_binary(table, name, np.ones(table.n_rows, bool))
+    notes.add(f"The {noun} of {name!r} are coded {case!r}.")
+    return values
+
+
+def _events(table: Table, name: str, notes: Notes) -> Values:
+    """Unlike a disease, the event may befall everyone."""
+    levels, codes = table.labels(name)
+    words = {cells.folded(level).removesuffix(".0") for level in levels}
+    if len(words) != 1:
+        return _binary(table, name, "events", notes)
+    happened = words <= {"1", "true", "t", "yes", "y"}
+    if happened:
+        notes.add(f"{name!r} is {levels[0]!r} wherever it is given, so nobody is censored.")
+    return np.where(codes < 0, np.nan, happened)
+
+
+def _refuse(table: Table, name: str, rows: Bool[np.ndarray, " row"], rule: str) -> None:
+    if rows.any():
+        raise DataError(
+            f"{table.where(name, rows)} holds {table.show(name, rows)}, but {rule}. Correct it, or if it means "
+            "missing, declare it with missing_codes (--missing-codes)."
+        )
+
+
+def _dependent(design: Design, dependence: bool | list[str]) -> Bool[np.ndarray, " covariate"]:
+    names, sources = design.names[1:], design.sources[1:]
+    if dependence and not names:
+        raise DataError("`dependence` needs an `environment` or `covariates` to depend on the haplotypes.")
+    if isinstance(dependence, bool):
+        return np.full(len(names), dependence)
+    for name in dependence:
+        if name not in names + sources:
+            raise DataError(f"{name!r} of `dependence` is not among the covariates. {suggestion(name, sources)}")
+    return np.array(
+        [name in dependence or source in dependence for name, source in zip(names, sources, strict=True)], bool
+    )

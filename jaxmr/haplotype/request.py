@@ -1,0 +1,128 @@
+"""A call's settings, checked before any data are read."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmr.checks import between, flag, one_of, whole
+from jaxmr.cohort.covariates import Covariates
+from jaxmr.cohort.names import name_list
+from jaxmr.cohort.table import Table
+from jaxmr.errors import DataError
+from jaxmr.haplotype.model import DESIGNS, FAMILIES
+from jaxmr.haplotype.pairs import MOST_SNPS
+from jaxmr.haplotype.problem import MODES
+from jaxmr.haplotype.solve import SOLVERS, Settings
+
+Given = Mapping[str, Any]
+
+
+class Phasing(NamedTuple):
+    """Which haplotypes the genotypes are explained by."""
+
+    snps: list[str]
+    haplotypes: list[str] | None
+    min_frequency: float
+    rare: str
+    hard_call: float | None
+    seed: int
+
+    @classmethod
+    def of(cls, given: Given) -> "Phasing":
+        if isinstance(given["snps"], set | frozenset):
+            raise DataError("A set of `snps` has no order, and haplotypes are spelt in their order. Give a list.")
+        if not (snps := name_list(given["snps"], "SNP")):
+            raise DataError("`snps` is empty. Name at least one.")
+        if (width := whole(given.get("width", len(snps)), "width", 1)) > MOST_SNPS:
+            raise DataError(
+                f"A haplotype may span at most {MOST_SNPS} SNPs, not {width:,}. Slide a narrower window along them, "
+                "with jaxmr.haplotype.windows (--width).",
+                "too_many_snps",
+            )
+        hard_call = given["hard_call"]
+        return cls(
+            snps,
+            _haplotypes(given, "haplotypes"),
+            between(given["min_frequency"], "min_frequency", 0, 0.5, "[]"),
+            one_of(given["rare"], "rare", ("pool", "prune")),
+            None if hard_call is None else between(hard_call, "hard_call", 0, 0.5, "[)"),
+            whole(given["seed"], "seed", 0),
+        )
+
+
+class Model(NamedTuple):
+    """What is fitted, and how."""
+
+    outcome: str
+    event: str | None
+    design: str
+    family: str
+    setting: float  # as in `Data`
+    effects: list[str] | None
+    mode: str
+    covariates: Covariates  # the environment, and then the others
+    interactions: bool
+    dependence: bool | list[str]
+    solver: Settings
+
+    @classmethod
+    def of(cls, given: Given) -> "Model":
+        design, family, dependence = one_of(given["design"], "design", DESIGNS), given["family"], given["dependence"]
+        for key, owner, needed in [
+            ("disease_rate", "known_rate", 1),
+            ("event", "cohort", 1),
+            ("transformation", "cohort", 0),
+        ]:
+            if given[key] is not None and design != owner:
+                raise DataError(
+                    f"`{key}` belongs to the design {owner!r}, not {design!r}. Drop it, or change the design."
+                )
+            if given[key] is None and design == owner and needed:
+                raise DataError(f"The design {owner!r} needs `{key}` (--{key.replace('_', '-')}).")
+        if design == "cross_sectional":
+            family = one_of("gaussian" if family is None else family, "family", FAMILIES)
+        elif family is not None and (design == "cohort" or family != "binomial"):
+            raise DataError(f"The design {design!r} fixes the outcome's model. Drop `family`.")
+        if design == "known_rate":
+            setting = between(given["disease_rate"], "disease_rate", 0, 1)
+        else:
+            setting = between(given["transformation"] or 0, "transformation", 0, math.inf, "[)")
+        is_list = isinstance(dependence, Iterable) and not isinstance(dependence, np.bool_)
+        return cls(
+            outcome=str(given["outcome"]),
+            event=None if given["event"] is None else str(given["event"]),
+            design=design,
+            family=family or "binomial",
+            setting=setting,
+            effects=_haplotypes(given, "effects"),
+            mode=one_of(given["mode"], "mode", MODES),
+            covariates=Covariates.of(given["categorical"], given["environment"], given["covariates"]),
+            interactions=flag(given["interactions"], "interactions"),
+            dependence=name_list(dependence, "dependence") if is_list else flag(dependence, "dependence"),
+            solver=_solver(given),
+        )
+
+
+def open_table(given: Given) -> Table:
+    codes = given["missing_codes"]
+    many = isinstance(codes, Iterable) and not isinstance(codes, str)
+    return Table.of(given["table"]).with_missing([] if codes is None else [*map(str, codes if many else [codes])])
+
+
+def _haplotypes(given: Given, key: str) -> list[str] | None:
+    if given.get(key) is None:
+        return None
+    if not (names := name_list(given[key], key)):
+        raise DataError(f"`{key}` is empty. Name some haplotypes, or leave it out.")
+    return names
+
+
+def _solver(given: Given) -> Settings:
+    name, tolerance, most = SOLVERS[one_of(given["solver"], "solver", SOLVERS)]
+    if given["tolerance"] is not None:
+        tolerance = between(given["tolerance"], "tolerance", 0, 0.01, "(]")
+    if given["max_iterations"] is not None:
+        most = whole(given["max_iterations"], "max_iterations", 1)
+    return Settings(name, tolerance, most)
