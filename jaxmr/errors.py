@@ -15,6 +15,10 @@ class DataError(ValueError):
         self.status = status
 
 
+class UnreadableFile(DataError):
+    """A damaged file, which spoils the whole call even if it is found while one column is read."""
+
+
 class DataWarning(UserWarning):
     """The call went on, but its result may not be what was meant."""
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxmr.batch.block import Block, Outcomes
+from jaxmr.batch.block import Block, Slab
 from jaxmr.batch.packing import batches
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.covariates import Covariates
@@ -12,6 +12,7 @@ from jaxmr.cohort.instruments import Variant
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
+from jaxmr.exposure.problem import first_pair
 from tests.helpers import CODED, COVARIATES
 
 
@@ -23,10 +24,9 @@ def detect(assay, columns, missing=()):
 def batch_of(table, instruments, size):
     cohort, only = Cohort(Table(table), Covariates.of(None, COVARIATES), CODED), np.zeros(1, int)
     g, _ = cohort.instruments([Variant(name) for name in instruments])
-    outcomes = Outcomes.stack([cohort.outcome("Y")])
-    block = Block(cohort.design, cohort.sampling, [cohort.exposure("S")], [g], outcomes, len(g))
-    return next(batches(block, only, only, {}, size))[1]
+    block = Block(Slab(cohort.design, cohort.sampling, [cohort.outcome("Y")]), [cohort.exposure("S")], [g], len(g))
+    return next(batches(block, only, only, {}, size, size))[1].problems
 
 
 def problem_of(table, instruments):
-    return jax.tree.map(lambda part: jax.numpy.asarray(part[0] if part.ndim else part), batch_of(table, instruments, 1))
+    return first_pair(jax.tree.map(jax.numpy.asarray, batch_of(table, instruments, 1)))

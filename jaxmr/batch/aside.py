@@ -47,7 +47,7 @@ def set_aside(block: Block, e: int, o: int, unseen: Directions) -> Aside | None:
         )
     absent, own = unseen @ _null_space(position), unseen[len(unseen) - (block.design.outcome_only or 0) :]
     shared = _null_space(own.T * (np.abs(own.T) > _ZERO))  # the directions that the exposure's regression has
-    signed = shared.T @ position[:, censored] * block.sides(e)
+    signed = shared.T @ position[:, censored] * block.sides[e]
     signed[np.abs(signed) < _ZERO] = 0
     dropped = _separable(signed)
     flat = unseen @ shared @ _null_space(signed[:, ~dropped])

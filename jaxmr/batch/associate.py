@@ -1,5 +1,6 @@
 """`jaxmr.associate`."""
 
+from os import PathLike
 from typing import Any, overload
 
 import pandas as pd
@@ -7,7 +8,7 @@ import pandas as pd
 from jaxmr.batch.fit import fit_with_row, warnings_of
 from jaxmr.batch.pairs import plan_pairs
 from jaxmr.batch.request import Codes, Request
-from jaxmr.batch.scan import scan_tables
+from jaxmr.batch.scanning import MEMORY, Options, run_scan
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import issue_warnings
@@ -44,6 +45,10 @@ def associate(  # type: ignore[misc]
     tolerance: float | None = None,
     max_iterations: int | None = None,
     progress: bool = False,
+    memory: int | str = MEMORY,
+    threads: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
 ) -> Fit | pd.DataFrame:
     """Regress an outcome on an incomplete exposure (Lin, Zeng and Couper 2020). It is no causal estimate.
 
@@ -56,16 +61,18 @@ def associate(  # type: ignore[misc]
         covariates: In the regressions of both the exposure and the outcome.
         outcome_covariates: In the outcome's regression alone: columns, or a formula.
     """
-    request = Request.of({**locals(), "association": True})
+    request, options = Request.of({**locals(), "association": True}), Options.of(locals())
     for one, many, role in [(outcome, outcomes, "outcome"), (exposure, exposures, "exposure")]:
         if one is not None and (many is not None or not isinstance(one, str)):
             raise DataError(f"Give one name as `{role}`, or a list as `{role}s`.")
     named = (exposures if exposure is None else [exposure]), (outcomes if outcome is None else [outcome])
     pairs = plan_pairs(*named, predictors, optional=True)
     if outcome is not None and exposure is not None:
+        if checkpoint is not None or client is not None:
+            raise DataError("`checkpoint` and `client` are for a scan. Give `outcomes` or `exposures`.")
         result, _ = fit_with_row(table, request, pairs)
         issue_warnings(warnings_of(result))
         return result
-    results, _ = scan_tables(table, request, pairs, "wald", diagnostics, False, progress)
+    results = run_scan(table, request, pairs, options).table()
     issue_warnings(results.attrs["notes"])
     return results

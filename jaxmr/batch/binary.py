@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmr.batch.aside import Aside, Asides
 from jaxmr.batch.block import Block, Index
+from jaxmr.batch.packing import Batch, binary_pairs_in_batch
 from jaxmr.cohort.codes import ABOVE, BELOW, UNMEASURED
 from jaxmr.engine.quadrature import STEEPEST, Quadrature
 from jaxmr.engine.solution import Status
@@ -24,17 +25,17 @@ _CERTAIN = 10  # a column that moves the log odds this far, in a fit that failed
 
 
 def solve_binary(
-    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output, size: int
-) -> Iterator[tuple[Index, Solved, Problem]]:
+    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output, lanes: int | None
+) -> Iterator[tuple[Index, Solved, Batch]]:
     """A pair gets the nodes that its start suggests, and is solved again with more if its slope needs them."""
 
-    def solve(packer: _Packer, chosen: Index, rule: Quadrature, size: int) -> Iterator[tuple[Index, Solved, Problem]]:
+    def solve(packer: _Packer, chosen: Index, rule: Quadrature, size: int) -> Iterator[tuple[Index, Solved, Batch]]:
         problems = packer.pack(np.resize(o[chosen], size), rule)
         with jax.enable_x64():
             solved = jax.device_get(solve_batch(problems, settings, block.model, output))
         needed = np.where(solved.slope <= STEEPEST, solved.slope, np.where(solved.status == Status.OK, STEEPEST, 0))
         if needed.max() <= rule.slope:
-            yield chosen, solved, problems
+            yield chosen, solved, Batch(problems, size, np.arange(len(chosen)))
             return
         for i, slope in zip(chosen, needed, strict=False):
             yield from solve(packer, np.array([i]), Quadrature(max(slope, rule.slope)), 1)
@@ -44,6 +45,7 @@ def solve_binary(
         pair = int(e[i]), int(o[i])
         return pair[0], pair[1] if pair in asides else -1, Quadrature(_guess_slope(block, *pair)).slope
 
+    size = binary_pairs_in_batch() if lanes else 1
     packer_of = lru_cache(1)(lambda exposure, own: _Packer(block, exposure, asides.get((exposure, own))))
     for (exposure, own, slope), group in groupby(sorted((kind(i), i) for i in range(len(e))), itemgetter(0)):
         alike = np.array([i for _, i in group])
@@ -57,11 +59,6 @@ def _guess_slope(block: Block, e: int, o: int) -> float:
     factor = np.linalg.cholesky(gram + 1e-9 * gram.trace() * np.eye(len(gram)))
     gap, sd = factor[-1, -2] / factor[-2, -2], factor[-1, -1] / np.sqrt(block.totals[e, o, 1])
     return min(float(abs(gap) / sd * (1.15 + (below + above) / (n_exact + below + above))), STEEPEST / 2)
-
-
-def batch_size() -> int:
-    """A pair has a row for everyone, which is work enough for a CPU."""
-    return 1 if jax.default_backend() == "cpu" else 16
 
 
 class _Packer:

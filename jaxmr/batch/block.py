@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmr.batch.grams import pair_grams
+from jaxmr.batch.grams import Shared, pair_grams
 from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
 from jaxmr.cohort.columns import Exposure, Instrument, Outcome
 from jaxmr.cohort.covariates import Design
@@ -28,9 +28,28 @@ class Outcomes(NamedTuple):
     values: Float[np.ndarray, "outcome person"]
     known: Bool[np.ndarray, "outcome person"]
 
-    @classmethod
-    def stack(cls, columns: Sequence[Outcome]) -> "Outcomes":
-        return cls(columns, np.array([c.values for c in columns]), np.array([c.known for c in columns]))
+
+class Slab:
+    """What blocks share: the covariates, the sampling design, and some outcomes of one family."""
+
+    def __init__(self, design: Design, sampling: Sampling, columns: Sequence[Outcome]) -> None:
+        self.design, self.sampling = design, sampling
+        values, known = np.array([c.values for c in columns]), np.array([c.known for c in columns])
+        views = [replace(c, values=values[i], known=known[i]) for i, c in enumerate(columns)]
+        self.outcomes, self.n_known = Outcomes(views, values, known), np.count_nonzero(known, axis=1)
+        self.weights = np.ones(known.shape[1]) if sampling.weights is None else sampling.weights
+        self.roots = None if sampling.weights is None else np.sqrt(sampling.weights)
+        by_person = np.empty((known.shape[1], len(design.basis) + len(values)))
+        for start in range(0, len(by_person), 2048):  # a piece at a time stays in cache
+            rows = slice(start, start + 2048)
+            by_person[rows] = np.vstack([design.basis[:, rows], values[:, rows]]).T
+        if self.roots is not None:
+            by_person *= self.roots[:, None]
+        self.shared = Shared(by_person, known)
+
+    def __reduce__(self) -> tuple[type, tuple[Design, Sampling, Sequence[Outcome]]]:
+        """Only the columns travel to a worker."""
+        return Slab, (self.design, self.sampling, self.outcomes.columns)
 
 
 class Block:
@@ -43,36 +62,41 @@ class Block:
     _only_exact = False
 
     def __init__(
-        self,
-        design: Design,
-        sampling: Sampling,
-        exposures: Sequence[Exposure],
-        instruments: Sequence[Sequence[Instrument]],
-        outcomes: Outcomes,
-        width: int,
+        self, slab: Slab, exposures: Sequence[Exposure], instruments: Sequence[Sequence[Instrument]], width: int
     ) -> None:
-        self.design, self.exposures, self.instruments = design, exposures, instruments
-        self.outcomes, self.width, self.sampling = outcomes, width, sampling
-        self.model = Model(GAUSSIAN if outcomes.columns[0].case is None else BINOMIAL, width, design.outcome_only)
+        self.slab, self.exposures, self.instruments, self.width = slab, exposures, instruments, width
+        self.design, self.sampling, self.outcomes, self.weights = (
+            slab.design,
+            slab.sampling,
+            slab.outcomes,
+            slab.weights,
+        )
+        family = GAUSSIAN if slab.outcomes.columns[0].case is None else BINOMIAL
+        self.model, n = Model(family, width, slab.design.outcome_only), len(slab.weights)
         self.n_instruments = np.array([len(columns) for columns in instruments])
-        self.weights = np.ones(design.basis.shape[1]) if sampling.weights is None else sampling.weights
-        self.covariates = slice(width, width + len(design.basis))
-        self.genotypes = np.zeros((len(exposures), width, design.basis.shape[1]))
+        self.covariates = slice(width, width + len(slab.design.basis))
+        self.genotypes = np.empty((len(exposures), width, n))
         for e, columns in enumerate(instruments):
-            for j, column in enumerate(columns):
-                self.genotypes[e, j] = column.values
+            for j in range(width):
+                self.genotypes[e, j] = columns[j].values if j < len(columns) else 0
 
         codes = np.array([exposure.codes for exposure in exposures])
-        self.censored = [np.flatnonzero((row == BELOW) | (row == ABOVE)) for row in codes]
-        self.gram_all = self._grams(np.ones((1, codes.shape[1])), self.genotypes, slice(None))
-        self.gram_exact = self._exact_grams(codes == EXACT)
+        exact = codes == EXACT
+        self.censored = [row.nonzero()[0] for row in (codes == BELOW) | (codes == ABOVE)]
+        # For each of them, +1 below the limit and -1 above
+        self.sides = [2.0 * (row[people] == BELOW) - 1 for row, people in zip(codes, self.censored, strict=True)]
+        weighted = self.genotypes if slab.roots is None else self.genotypes * slab.roots
+        self.gram_all = pair_grams(slab.shared, weighted, None)
+        self.gram_exact = self._exact_grams(exact)
         # The weights of each pair's people, and of those with an exact value
         self.totals = np.stack([gram[..., width, width] for gram in (self.gram_all, self.gram_exact)], axis=-1)
-        self.most_exact = np.einsum("ep,p->e", codes == EXACT, self.weights)  # with no outcome missing
-        self.counts = self._counts(codes == EXACT)
+        # Were no outcome missing: the number of exact values, and their weight
+        self.exact_values = np.array([np.count_nonzero(row) for row in exact])
+        self.most_exact = self.exact_values if slab.roots is None else np.array([row @ self.weights for row in exact])
+        self.counts = self._counts(exact)
         for e, columns in enumerate(instruments):
             for j in range(len(columns), width):
-                self.gram_all[e, :, j, j] = self.gram_exact[e, :, j, j] = codes.shape[1]
+                self.gram_all[e, :, j, j] = self.gram_exact[e, :, j, j] = n
 
     def filled_in(self, method: str) -> "Block":
         """The block of a simple comparison method, whose people all have an exact or a filled-in value."""
@@ -81,7 +105,8 @@ class Block:
             kept = exposure.codes == EXACT if method == "complete_case" else exposure.codes != UNMEASURED
             values = exposure.values - DROP.get(method, 0) / exposure.scale * (exposure.codes == BELOW)
             exposures.append(replace(exposure, values=values, codes=np.where(kept, EXACT, UNMEASURED).astype(np.int8)))
-        block = Block(self.design, self.sampling, exposures, self.instruments, self.outcomes, self.width)
+        block = Block(self.slab, exposures, self.instruments, self.width)
+        block.sampling = self.sampling
         block.gram_all, block.totals[..., 0] = block.gram_exact[..., :-1, :-1], block.totals[..., 1]
         block.counts = self.counts * ([0, 1, 0, 0, 0] if method == "complete_case" else [0, 1, 1, 1, 0])
         block.counts[..., 0], block._only_exact = block.counts.sum(axis=-1), True
@@ -109,42 +134,30 @@ class Block:
             codes[self.censored[e][aside.dropped]] = UNMEASURED
         return codes
 
-    def sides(self, e: int) -> Float[np.ndarray, " row"]:
-        """For each of an exposure's censored people, +1 below the limit and -1 above."""
-        return np.where(self.exposures[e].codes[self.censored[e]] == BELOW, 1.0, -1.0)
-
     @cached_property
     def covariates_on_device(self) -> Float[Array, "covariate person"]:
         with jax.enable_x64():
             return jax.device_put(self.design.basis)
 
-    def _grams(
-        self,
-        mask: Float[np.ndarray, "#exposure row"],
-        own: Float[np.ndarray, "exposure own row"],
-        people: Int[np.ndarray, " row"] | slice,
-    ) -> Float[np.ndarray, "exposure outcome column column"]:
-        shared = self.design.basis, self.outcomes.values, self.outcomes.known
-        z, y, known = shared if isinstance(people, slice) else (a.take(people, -1) for a in shared)
-        if self.sampling.weights is not None:
-            own, z, y = (a * np.sqrt(self.weights[people]) for a in (own, z, y))
-        return pair_grams(mask, own, z, y, known)
-
     def _exact_grams(self, exact: Bool[np.ndarray, "exposure person"]) -> Float[np.ndarray, "exposure outcome c c"]:
         rows = np.flatnonzero(exact.any(axis=0))
-        mask = exact.take(rows, -1)
-        own = np.empty((len(mask), self.width + 1, len(rows)))
-        own[:, 0] = np.where(mask, [exposure.values[rows] for exposure in self.exposures], 0.0)
-        np.multiply(self.genotypes.take(rows, -1), mask[:, None], out=own[:, 1:])
-        return np.roll(self._grams(mask.astype(float), own, rows), (-1, -1), axis=(2, 3))  # S goes last
+        exact, own = exact.take(rows, -1), np.empty((len(exact), self.width + 1, len(rows)))
+        for e, exposure in enumerate(self.exposures):
+            self.genotypes[e].take(rows, -1, own[e, :-1], "clip")
+            exposure.values.take(rows, -1, own[e, -1], "clip")
+            own[e][:, (~exact[e]).nonzero()[0]] = 0
+        if self.slab.roots is not None:
+            own *= self.slab.roots[rows]
+        return pair_grams(self.slab.shared.take(rows), own, exact)
 
     def _counts(self, exact: Bool[np.ndarray, "exposure person"]) -> Int[np.ndarray, "exposure outcome 5"]:
         """In the order of `results.COUNTS`."""
         known = self.outcomes.known
         counts = np.empty((len(self.exposures), len(known), 5), np.int64)
-        counts[..., 0] = np.count_nonzero(known, axis=1)
-        counts[..., 1] = np.rint(self.totals[..., 1] if self.sampling.weights is None else 1.0 * exact @ known.T)
+        counts[..., 0], counts[..., 1] = self.slab.n_known, np.rint(self.totals[..., 1])
         for e, people in enumerate(self.censored):
-            counts[e, :, 2:4] = known.take(people, -1) @ (1.0 * (self.sides(e)[:, None] == [1, -1]))
+            if self.slab.roots is not None:
+                counts[e, :, 1] = np.count_nonzero(known.compress(exact[e], -1), axis=1)
+            counts[e, :, 2:4] = known.take(people, -1) @ (0.5 + np.multiply.outer(self.sides[e], [0.5, -0.5]))
         counts[..., 4] = counts[..., 0] - counts[..., 1:4].sum(axis=-1)
         return counts

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxmr.batch import diagnostics
 from jaxmr.batch.fitted import Fitted
+from jaxmr.batch.packing import Batch
 from jaxmr.batch.per_instrument import instrument_rows, per_instrument_frame
 from jaxmr.cohort.codes import UNMEASURED
 from jaxmr.engine.quadrature import STEEPEST, Quadrature
@@ -32,7 +33,7 @@ class PairDetails:
     """One pair that was fitted, with every parameter and `linear`."""
 
     fitted: Fitted
-    problems: Any  # a batch of one
+    batch: Batch  # of one
     units: Units
     labels: pd.Index  # of the block's people, in the user's table
     row: pd.DataFrame  # the pair as a scan gives it
@@ -66,7 +67,7 @@ class PairDetails:
         return self._intervals(*profile_set(self._deviance, self.fitted.effects, estimate, level))
 
     def diagnostics(self) -> dict[str, float]:
-        found = diagnostics.diagnose(self.fitted, self.problems)
+        found = diagnostics.diagnose(self.fitted, self.batch)
         dropped = ONLY_WITH_INSTRUMENTS * self.fitted.block.model.is_association
         return {name: float(values[0]) for name, values in found.items() if name not in dropped}
 
@@ -95,11 +96,7 @@ class PairDetails:
 
     @property
     def _problem(self) -> Any:
-        def first(axis: int | None, part: Any) -> Any:
-            return part if axis is None else jax.tree.map(lambda array: array[0], part)
-
-        axes = self.fitted.block.model.family.batch_axes(self.problems)
-        return jax.tree.map(first, axes, self.problems, is_leaf=lambda axis: axis is None)
+        return self.fitted.block.model.family.first_pair(self.batch.problems)
 
     def _direction(self, value: float) -> Float[np.ndarray, "1 2"]:
         if np.isinf(value):

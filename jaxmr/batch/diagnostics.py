@@ -1,13 +1,12 @@
 """The columns of `diagnostics=True`."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxmr.batch.fitted import Fitted
 from jaxmr.batch.inference import Columns, overidentification
+from jaxmr.batch.packing import Batch
 from jaxmr.cohort.codes import EXACT, UNMEASURED
 from jaxmr.exposure import diagnostics, influence, pleiotropy
 from jaxmr.exposure.effects import confounding
@@ -18,15 +17,14 @@ from jaxmr.results.pvalues import chi2_pvalue, t_pvalue
 _BY_PERSON = ("f_complete_case", "max_influence", "residual_skewness", "residual_kurtosis")
 
 
-def diagnose(batch: Fitted, problems: Any) -> Columns:
+def diagnose(batch: Fitted, packed: Batch) -> Columns:
     """For one batch, solved with `linear`. A pair that failed has NaN."""
     assert batch.solved.linear
     columns, ok = {name: np.full(len(batch.e), np.nan) for name in DIAGNOSTICS}, batch.succeeded
-    points = np.resize(batch.solved.linear[0].point, (len(problems.slack), batch.solved.linear[0].point.shape[1]))
+    points = batch.solved.linear[0].point[np.searchsorted(packed.slots, np.arange(packed.size), "right") - 1]
     with jax.enable_x64():
-        columns["information_lost"][ok] = np.asarray(diagnostics.information_lost(points, problems, batch.block.model))[
-            ok
-        ]
+        lost = np.asarray(diagnostics.information_lost(points, packed.problems, batch.block.model))
+    columns["information_lost"][ok] = lost[packed.slots[ok]]
     for i in ok:
         for name, value in zip(_BY_PERSON, _by_person(batch, i), strict=True):
             columns[name][i] = value

@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 
 from jaxmr.batch.aside import Aside
-from jaxmr.batch.block import Block, Outcomes
+from jaxmr.batch.block import Block, Slab
 from jaxmr.batch.details import PairDetails
 from jaxmr.batch.imputation import impute
+from jaxmr.batch.inference import CONFLICT
 from jaxmr.batch.pairs import Pairs, plan_pairs
 from jaxmr.batch.request import Codes, Request
 from jaxmr.batch.screen import check_sandwich, examine
 from jaxmr.batch.solving import block_to_solve, solve_pairs
-from jaxmr.batch.tally import Tally
+from jaxmr.batch.tally import Tally, as_frame, describe
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import WARNING, issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.engine.solution import Status
-from jaxmr.errors import counted
+from jaxmr.errors import DataError, counted
 from jaxmr.exposure.comparison import IMPUTATIONS
 from jaxmr.exposure.solved import Output, Solved
 from jaxmr.exposure.units import Units
@@ -96,11 +97,13 @@ def warnings_of(result: Fit) -> list[str]:
 
 def fit_with_row(table: Any, request: Request, pairs: Pairs) -> tuple[Fit, pd.DataFrame]:
     """The fit of the one pair, and the same result as a scan would give it."""
+    if len(request.methods) > 1:
+        raise DataError("The method 'all' is for a scan. Choose one method, or call `scan` for this pair.")
     settings, cohort = request.settings, request.open(table, pairs)
     y, s = cohort.outcome(pairs.outcomes[0]), cohort.exposure(pairs.exposures[0].exposure)
     g, remark = cohort.instruments(pairs.exposures[0].variants)
-    observed = Block(cohort.design, cohort.sampling, [s], [g], Outcomes.stack([y]), len(g))
-    block, output = block_to_solve(observed, request), Output(every_parameter=True, linear=True)
+    observed = Block(Slab(cohort.design, cohort.sampling, [y]), [s], [g], len(g))
+    block, output = block_to_solve(observed, request.method), Output(every_parameter=True, linear=True)
     aside = examine(block, 0, 0)
 
     only, tally, asides = np.zeros(1, int), Tally(pairs), {(0, 0): aside} if aside else {}
@@ -112,7 +115,9 @@ def fit_with_row(table: Any, request: Request, pairs: Pairs) -> tuple[Fit, pd.Da
         raise fitted.errors[0, 0]
     fitted = impute(observed, fitted, settings, output, request.seed) if request.imputes else fitted
     tally.record(only, fitted)
-    frame = tally.frame(cohort, request.method)
+    columns = tally.finish(cohort.families[y.name], request.method)
+    attrs = describe(cohort, pairs, int(columns["overid_pvalue"][0] < CONFLICT))
+    frame = as_frame({**columns, "qvalue": columns["pvalue"]}, request.association, attrs)
     row: dict[Any, Any] = frame.to_dict("records")[0]
 
     units, notes = Units.of(g, cohort.design, s, y, block.model.family), list(frame.attrs["notes"])

@@ -9,12 +9,10 @@ from jaxtyping import Float
 
 from jaxmr.batch.block import Block
 from jaxmr.batch.fitted import Fitted
-from jaxmr.batch.packing import TILE
+from jaxmr.batch.packing import Pool, complete, one_lane
 from jaxmr.engine.solution import Status
 from jaxmr.exposure import comparison
 from jaxmr.exposure.comparison import IMPUTATIONS, Observed
-from jaxmr.exposure.model import Censored, Data
-from jaxmr.exposure.problem import Problem
 from jaxmr.exposure.solve import solve_batch
 from jaxmr.exposure.solved import Output, Settings, Solved
 
@@ -43,14 +41,11 @@ def _fit_imputed(
     known, (n, n_exact, *_, n_unmeasured) = block.outcomes.known[o][block.censored[e]], block.counts[e, o]
     rows, exact, z = block.rows(e, np.array([o]), block.censored[e][known])[0], block.gram_exact[e, o], block.covariates
     unmeasured = block.gram_all[e, o] - exact[:-1, :-1] - rows[:-1] @ rows[:-1].T
-    grams = comparison.imputed(Observed(exact, rows, block.sides(e)[known], unmeasured, n_exact, n_unmeasured), w, rng)
+    grams = comparison.imputed(Observed(exact, rows, block.sides[e][known], unmeasured, n_exact, n_unmeasured), w, rng)
 
     sizes, directions = np.linalg.eigh(block.gram_all[e, o][z, z])
     absent = directions[:, sizes < 1e-9 * n]  # covariate patterns that nobody with the outcome has
     grams[:, z, z] += n * absent @ absent.T
-    people, nobody = np.full(IMPUTATIONS, float(n)), np.zeros((IMPUTATIONS, 1, TILE))
-    censored = Censored(np.zeros((IMPUTATIONS, 1, len(w), TILE)), nobody, nobody)  # type: ignore[arg-type]
-    data = Data(people, people, grams[:, :-1, :-1], grams, censored)  # type: ignore[arg-type]
-    problems = Problem(data, np.zeros_like(grams), 0 * people, np.int32(0))  # type: ignore[arg-type]
+    problems = one_lane(complete(grams, np.full(IMPUTATIONS, n)), Pool(0, len(w), 1))
     with jax.enable_x64():
         return jax.device_get(solve_batch(problems, settings, block.model, output._replace(linear=False)))

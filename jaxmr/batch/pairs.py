@@ -45,6 +45,14 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.exposure_of)
 
+    def take(self, rows: Int[np.ndarray, " row"]) -> tuple["Pairs", list[int], list[int]]:
+        """These pairs with their own columns alone; and which of the exposures and outcomes those are."""
+        (e, exposure_of), (o, outcome_of) = (
+            np.unique(column_of[rows], return_inverse=True) for column_of in (self.exposure_of, self.outcome_of)
+        )
+        own = Pairs([self.exposures[i] for i in e], [self.outcomes[i] for i in o], exposure_of, outcome_of)
+        return own, e.tolist(), o.tolist()
+
     @property
     def exposure_names(self) -> list[str]:
         return list(dict.fromkeys(item.exposure for item in self.exposures))

@@ -51,5 +51,8 @@ def per_instrument_frame(results: pd.DataFrame, parts: Sequence[pd.DataFrame]) -
     pairs = pairs.assign(**{f"id.{side}": pairs[side] for side in _SIDES}, mr_keep=pairs["status"] == "ok")
     frame = pairs.join(pd.concat(parts)) if parts else pairs
     frame = frame.sort_index(kind="stable").reindex(columns=_COLUMNS).reset_index(drop=True)
+    if not parts:
+        frame = frame.astype({name: object for name in _COLUMNS if name == "SNP" or "allele" in name})
+    frame = frame.astype({f"samplesize.{side}": float for side in _SIDES})  # as it must be if any pair failed
     frame.attrs = results.attrs
     return frame

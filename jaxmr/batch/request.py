@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from jaxmr.batch.pairs import Pairs
-from jaxmr.checks import flag
+from jaxmr.checks import flag, whole
 from jaxmr.cohort import cells
 from jaxmr.cohort.assay import Assay, check_assay
 from jaxmr.cohort.cohort import Cohort
@@ -79,21 +79,24 @@ class Request:
             raise DataError(f"There are no rows in {table.label}.")
         notes = check_assay(assay, table, pairs.exposure_names)
         table = table.with_missing(_codes(self.missing_codes, assay))
-        if self.method in ("midpoint", "multiple_imputation") and not (assay.log or assay.inverse_normal):
+        if (self.imputes or self.method == "midpoint") and not (assay.log or assay.inverse_normal):
             notes.append("The mid-point is the limit less log 2, which supposes that the exposures are logarithms.")
         cohort = Cohort(table, adjusted, assay, self.inverse_normal_outcome, notes, survey, self.family, pairs.outcomes)
         self._check_method(survey, cohort.families)
         return cohort
 
     @property
+    def methods(self) -> tuple[str, ...]:
+        if str(self.method) not in (*METHODS, "all"):
+            raise DataError(f"The method must be one of {listing(METHODS)}, or for a scan 'all'; not {self.method!r}.")
+        return tuple(METHODS) if self.method == "all" else (self.method,)
+
+    @property
     def imputes(self) -> bool:
-        return self.method == "multiple_imputation"
+        return "multiple_imputation" in self.methods
 
     def _check_method(self, survey: Survey, families: dict[str, str]) -> None:
-        if str(self.method) not in METHODS:
-            raise DataError(f"The method must be one of {listing(METHODS)}, or for a scan 'all'; not {self.method!r}.")
-        if not (isinstance(self.seed, Integral) and int(self.seed) >= 0):
-            raise DataError(f"The seed must be a whole number of at least 0, but it is {self.seed!r}.")
+        whole(self.seed, "seed", 0)
         if self.imputes and (survey.robust or survey.columns or "binomial" in families.values()):
             raise DataError("Multiple imputation is for continuous outcomes, with no sandwich. Choose another method.")
 

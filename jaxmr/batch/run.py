@@ -1,125 +1,93 @@
-"""The course of a scan: read a block of columns, summarise it, screen its pairs, and solve them."""
+"""The course of a scan: this thread reads the columns, in a fixed order, and workers solve the chunks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
-from jaxtyping import Bool, Int
-
-from jaxmr.batch.aside import Asides
-from jaxmr.batch.block import Block, Index, Outcomes
-from jaxmr.batch.diagnostics import diagnose
-from jaxmr.batch.fitted import Fitted
-from jaxmr.batch.imputation import impute
-from jaxmr.batch.pairs import Pairs
-from jaxmr.batch.request import Request
-from jaxmr.batch.screen import check_sandwich, doubtful, examine
-from jaxmr.batch.solving import block_to_solve, solve_pairs
-from jaxmr.batch.tally import Tally
+from jaxmr.batch.block import Slab
+from jaxmr.batch.chunk import Job, Read, Task
+from jaxmr.batch.pairs import Instrumented, Pairs
+from jaxmr.batch.parts import Part, Parts
+from jaxmr.batch.plan import SlabPlan, plan
+from jaxmr.batch.workers import Workers
 from jaxmr.cohort.cohort import Cohort
-from jaxmr.cohort.columns import Exposure, Instrument, Outcome
-from jaxmr.errors import DataError
-from jaxmr.exposure.solved import Output
+from jaxmr.cohort.columns import Outcome
+from jaxmr.errors import DataError, UnreadableFile
 
-_BLOCK_DOUBLES = 2**23  # in the columns of a block's exposures, in those of its outcomes, and in its Grams
-_MOST_OUTCOMES = 128
-
-Read = TypeVar("Read")
+Found = TypeVar("Found")
 
 
-def run(cohort: Cohort, request: Request, tally: Tally) -> None:
-    """Fill in every row of `tally`."""
-    pairs = tally.pairs
-    widths = _widths(pairs)
-    per_slab = int(np.clip(_BLOCK_DOUBLES // cohort.n, 1, _MOST_OUTCOMES))
-    is_binary = np.array([cohort.families[name] == "binomial" for name in pairs.outcomes])[pairs.outcome_of]
-    families = (np.flatnonzero(is_binary == binary) for binary in np.unique(is_binary))
-    for slab in (slab for rows in families for slab in _split(rows, pairs.outcome_of, per_slab)):
-        outcomes = _read(slab, pairs.outcome_of, lambda i: cohort.outcome(pairs.outcomes[i]), tally)
-        slab = slab[np.isin(pairs.outcome_of[slab], list(outcomes))]
-        for width in np.unique(widths[pairs.exposure_of[slab]]).tolist():
-            rows = slab[widths[pairs.exposure_of[slab]] == width]
-            grams = len(outcomes) * (width + len(cohort.design.names) + 2) ** 2
-            per_block = max(1, _BLOCK_DOUBLES // max(grams, cohort.n * (width + 2)))
-            for part in _split(rows, pairs.exposure_of, per_block):
-                _run_block(cohort, request, tally, part, outcomes, width)
-
-
-def _widths(pairs: Pairs) -> Int[np.ndarray, " exposure"]:
-    """Each exposure's instrument columns. Counts of 0, 1, 2 to 8, 9 to 32 and so on share a compiled shape."""
-    k = np.array([item.n_instruments for item in pairs.exposures])
-    group = np.searchsorted([0, 1, *(2 * 4 ** np.arange(1, 12))], k)
-    widest = np.zeros(group.max() + 1, int)
-    np.maximum.at(widest, group, k)
-    return widest[group]
-
-
-def _split(rows: Index, column_of: Index, size: int) -> Iterator[Index]:
-    """The rows in parts that use at most `size` columns each."""
-    part = np.unique(column_of[rows], return_inverse=True)[1] // size
-    yield from np.split(rows[np.argsort(part, kind="stable")], np.cumsum(np.bincount(part))[:-1])
-
-
-def _read(rows: Index, column_of: Index, read: Callable[[int], Read], tally: Tally) -> dict[int, Read]:
-    """The columns that these rows use, in order. One that cannot be read fails its rows."""
-    found = {}
-    for column in np.unique(column_of[rows]).tolist():
-        try:
-            found[column] = read(column)
-        except DataError as error:
-            tally.fail(rows[column_of[rows] == column], error)
-    return found
-
-
-def _run_block(
-    cohort: Cohort, request: Request, tally: Tally, rows: Index, outcomes: dict[int, Outcome], width: int
+def run(
+    cohort: Cohort,
+    pairs: Pairs,
+    job: Job,
+    memory: int,
+    workers: Workers,
+    parts: Parts,
+    advance: Callable[[int], object],
 ) -> None:
-    pairs, instruments_of = tally.pairs, cache(cohort.instruments)
-
-    def read(i: int) -> tuple[Exposure, list[Instrument], str]:
-        name, variants = pairs.exposures[i]
-        return cohort.exposure(name), *instruments_of(variants)
-
-    found = _read(rows, pairs.exposure_of, read, tally)
-    rows = rows[np.isin(pairs.exposure_of[rows], list(found))]
-    if not rows.size:
-        return
-    e = np.searchsorted(list(found), pairs.exposure_of[rows])
-    used, o = np.unique(pairs.outcome_of[rows], return_inverse=True)
-    exposures, instruments, remarks = zip(*found.values(), strict=True)
-    stacked = Outcomes.stack([outcomes[i] for i in used])
-    observed = Block(cohort.design, cohort.sampling, exposures, instruments, stacked, width)
-    block, settings, output = (
-        block_to_solve(observed, request),
-        request.settings,
-        Output(linear=tally.diagnostics or request.imputes),
+    """Solve the pairs that `parts` lacks. The others' columns are still read once, so that the notes are the same."""
+    slow = (
+        cohort.sampling.robust or job.diagnostics or job.settings.solver == "em" or "multiple_imputation" in job.methods
     )
-    tally.begin(rows, observed if request.imputes else block, e, o)
-    tally.set(rows, {"message": np.array(remarks, object)[e]})
-    sound, asides = _screen(block, e, o, rows, tally)
-    rows, done = rows[sound], []
-    for chosen, batch, problems in solve_pairs(block, e[sound], o[sound], asides, settings, output):
-        if request.imputes:
-            batch = impute(observed, batch, settings, output, request.seed)
-        elif tally.diagnostics:
-            tally.set(rows[chosen], diagnose(batch, problems))
-        done.append((rows[chosen], batch))
-        tally.advance(len(chosen))
-    if done:
-        tally.record(np.concatenate([part for part, _ in done]), Fitted.join([batch for _, batch in done]))
+    slabs, lanes = plan(pairs, cohort, memory, slow)
+    unread, pending = dict.fromkeys(range(len(pairs.exposures)), True), set[Future[Part]]()
+
+    def collect(most: int) -> None:
+        """Take what is finished, and wait until at most so many tasks are left."""
+        while finished := wait(pending, None if len(pending) > most else 0, FIRST_COMPLETED).done:
+            for future in finished:
+                pending.remove(future)
+                parts.add(part := future.result())
+                advance(len(part.rows))
+
+    for slab in slabs:
+        positions = _share_outcomes(cohort, pairs, slab, workers, parts)
+        family = cohort.families[pairs.outcomes[slab.outcomes[0]]]
+        for chunk in slab.chunks:
+            collect(min(workers.slots, slab.in_flight) - 1)
+            rows, instruments_of = chunk.rows[parts.lacks(chunk.rows)], cache(cohort.instruments)
+            own, exposures, outcomes = pairs.take(rows)
+            needed, found = set(exposures), {}
+            for i in dict.fromkeys(pairs.exposure_of[chunk.rows].tolist()):
+                if unread.pop(i, False) or i in needed:
+                    found[i] = _attempt(_read, cohort, pairs.exposures[i], instruments_of)
+            if rows.size:
+                columns = [found[i] for i in exposures], [positions[i] for i in outcomes]
+                task = Task(job, rows, own, *columns, family, chunk.width, lanes)
+                pending.add(workers.submit(task, alone=len(slab.chunks) == 1))
+        collect(0)
 
 
-def _screen(block: Block, e: Index, o: Index, rows: Index, tally: Tally) -> tuple[Bool[np.ndarray, " pair"], Asides]:
-    """Which pairs can be fitted, and what they set aside."""
-    sound, asides, doubt = np.ones(len(rows), bool), {}, doubtful(block, e, o)
-    for i in np.flatnonzero(doubt | block.sampling.robust):
-        try:
-            if doubt[i] and (aside := examine(block, e[i], o[i])):
-                asides[e[i], o[i]] = aside
-                tally.remark(rows[i], aside.message)
-            tally.remark(rows[i], check_sandwich(block, e[i], o[i]))
-        except DataError as error:
-            sound[i] = False
-            tally.fail(rows[[i]], error)
-    return sound, asides
+def _share_outcomes(
+    cohort: Cohort, pairs: Pairs, slab: SlabPlan, workers: Workers, parts: Parts
+) -> dict[int, int | DataError]:
+    """Give the slab to the workers. Return each outcome's position in it, or why it is not there."""
+    workers.share(None)  # so that two are never held
+    positions: dict[int, int | DataError] = {}
+    columns: list[Outcome] = []
+    for i in slab.outcomes.tolist():
+        found = _attempt(cohort.outcome, pairs.outcomes[i])
+        if isinstance(found, DataError):
+            positions[i] = found
+        else:
+            positions[i] = len(columns)
+            columns.append(found)
+    if columns and any(parts.lacks(chunk.rows).any() for chunk in slab.chunks):
+        workers.share(Slab(cohort.design, cohort.sampling, columns))
+    return positions
+
+
+def _read(cohort: Cohort, item: Instrumented, instruments_of: Callable[..., Any]) -> Read:
+    return Read(cohort.exposure(item.exposure), *instruments_of(item.variants))
+
+
+def _attempt(read: Callable[..., Found], *arguments: Any) -> Found | DataError:
+    """A bad column fails its own pairs, but a damaged file spoils them all."""
+    try:
+        return read(*arguments)
+    except UnreadableFile:
+        raise
+    except DataError as error:
+        return DataError(str(error), error.status)  # without the traceback, which holds the column

@@ -1,24 +1,17 @@
 """`jaxmr.scan`."""
 
-from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import pandas as pd
 
-from jaxmr.batch.pairs import Pairs, plan_pairs
-from jaxmr.batch.per_instrument import per_instrument_frame
+from jaxmr.batch.pairs import plan_pairs
 from jaxmr.batch.request import Codes, Request
-from jaxmr.batch.run import run
-from jaxmr.batch.tally import Tally
-from jaxmr.checks import flag
+from jaxmr.batch.scanning import MEMORY, Options, run_scan
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
-from jaxmr.errors import DataError, listing
-from jaxmr.exposure.comparison import METHODS
-from jaxmr.progress import progress_bar
-from jaxmr.results.columns import TESTS
 
 
 def scan(
@@ -46,6 +39,10 @@ def scan(
     tolerance: float | None = None,
     max_iterations: int | None = None,
     progress: bool = False,
+    memory: int | str = MEMORY,
+    threads: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
 ) -> pd.DataFrame:
     """Estimate the causal effect of each exposure on each outcome. See `fit` for the shared arguments.
 
@@ -62,6 +59,10 @@ def scan(
         diagnostics: Add the columns of `Fit.diagnostics`. They take a pass over every person for each pair.
         per_instrument: Return instead a row for each pair and instrument, as `Fit.per_instrument` does.
         progress: Show a progress bar on standard error, if that is a terminal.
+        memory: The budget for working arrays, in bytes or as text. The table and the results are beside it.
+        threads: How many chunks of exposures to solve at once; by default, one for each core or device.
+        checkpoint: A folder that keeps each finished chunk, so that the same call resumes after an interruption.
+        client: A `dask.distributed.Client`, whose workers then solve the chunks.
 
     Returns:
         A row for each pair, in the order asked for. A pair that cannot be fitted has NaN, a `status` other
@@ -70,39 +71,7 @@ def scan(
     Raises:
         DataError: For input that spoils every pair.
     """
-    request, wanted = Request.of(locals()), flag(per_instrument, "per_instrument")
-    results, by_instrument = scan_tables(
-        table, request, plan_pairs(exposures, outcomes, instruments), qvalue_test, diagnostics, wanted, progress
-    )
+    request, options = Request.of(locals()), Options.of(locals())
+    results = run_scan(table, request, plan_pairs(exposures, outcomes, instruments), options).table()
     issue_warnings(results.attrs["notes"])
-    return results if by_instrument is None else by_instrument
-
-
-def scan_tables(
-    table: Any,
-    request: Request,
-    pairs: Pairs,
-    qvalue_test: str,
-    diagnostics: bool,
-    per_instrument: bool,
-    progress: bool,
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """A row for each pair; and if asked, a row for each pair and instrument."""
-    if str(qvalue_test) not in TESTS:
-        raise DataError(f"qvalue_test must be one of {listing(TESTS)}, but it is {qvalue_test!r}.")
-    if request.method == "all" and not per_instrument:
-        each = (replace(request, method=method) for method in METHODS)
-        parts = [scan_tables(table, one, pairs, qvalue_test, diagnostics, False, progress)[0] for one in each]
-        results = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
-        results.attrs = parts[-1].attrs
-        return results, None
-    if request.method in ("all", "multiple_imputation") and (per_instrument or qvalue_test != "wald"):
-        raise DataError("Multiple imputation gives Wald's test alone, and no row for each instrument.")
-    _, cohort = request.settings, request.open(table, pairs)
-    if qvalue_test == "lr" and cohort.sampling.robust:
-        raise DataError("With the sandwich there is no likelihood-ratio test. Choose qvalue_test 'ar' or 'wald'.")
-    with progress_bar("pairs", len(pairs), progress) as advance:
-        tally = Tally(pairs, advance, diagnostics=flag(diagnostics, "diagnostics"), per_instrument=per_instrument)
-        run(cohort, request, tally)
-    results = tally.frame(cohort, request.method, qvalue_test)
-    return results, None if tally.instrument_rows is None else per_instrument_frame(results, tally.instrument_rows)
+    return results

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from jaxmr.batch import binary, packing
 from jaxmr.batch.aside import Asides
 from jaxmr.batch.block import Block, Index
 from jaxmr.batch.fitted import Fitted, effects_used
-from jaxmr.batch.request import Request
+from jaxmr.batch.packing import Batch
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError
 from jaxmr.exposure import association, solve
@@ -24,32 +23,36 @@ from jaxmr.exposure.solved import Output, Settings, Solved
 _COLLAPSED, _SINGULAR = 0.05, 1e-10
 
 
-def block_to_solve(block: Block, request: Request) -> Block:
+def block_to_solve(block: Block, method: str) -> Block:
     """For the method asked for. Multiple imputation starts from the mid-point."""
-    return block if request.method == "mle" else block.filled_in("midpoint" if request.imputes else request.method)
+    return block if method == "mle" else block.filled_in("midpoint" if method == "multiple_imputation" else method)
 
 
 def solve_pairs(
-    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output
-) -> Iterator[tuple[Index, Fitted, Any]]:
-    """For each batch: its positions in `e` and `o`, its results, and its problems, which the next one overwrites."""
+    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output, lanes: int | None = None
+) -> Iterator[tuple[Index, Fitted, Batch]]:
+    """For each batch: its positions in `e` and `o`, its results, and its problems, which the next one overwrites.
+
+    The pairs are sorted by exposure. Without `lanes`, each is a batch of its own.
+    """
     output, is_binary = output._replace(linear=output.linear or block.sampling.robust), block.model.family == BINOMIAL
-    size = 1 if output.every_parameter else binary.batch_size() if is_binary else packing.batch_size(block)
     solver = binary.solve_binary if is_binary else _solve_continuous
-    for chosen, solved, problems in solver(block, e, o, asides, settings, output, size):
-        fitted = Fitted(block, asides, e[chosen], o[chosen], jax.tree.map(itemgetter(slice(len(chosen))), solved), {})
+    for chosen, solved, batch in solver(block, e, o, asides, settings, output, lanes):
+        fitted = Fitted(
+            block, asides, e[chosen], o[chosen], jax.tree.map(lambda a, at=batch.slots: np.asarray(a)[at], solved), {}
+        )
         fitted = _with_reasons(fitted) if is_binary else fitted
-        yield chosen, _with_sandwich(fitted) if block.sampling.robust else fitted, problems
+        yield chosen, _with_sandwich(fitted) if block.sampling.robust else fitted, batch
 
 
 def _solve_continuous(
-    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output, size: int
-) -> Iterator[tuple[Index, Solved, Any]]:
+    block: Block, e: Index, o: Index, asides: Asides, settings: Settings, output: Output, lanes: int | None
+) -> Iterator[tuple[Index, Solved, Batch]]:
     kernel = association.solve_batch if block.model.is_association else solve.solve_batch
-    for chosen, problems in packing.batches(block, e, o, asides, size):
+    for chosen, batch in packing.batches(block, e, o, asides, lanes or 1, packing.groups_in_batch() if lanes else 1):
         with jax.enable_x64():
-            solved = kernel(problems, settings, block.model, output)
-        yield chosen, jax.tree.map(np.asarray, solved), problems
+            solved = kernel(batch.problems, settings, block.model, output)
+        yield chosen, solved, batch
 
 
 def _with_reasons(fitted: Fitted) -> Fitted:

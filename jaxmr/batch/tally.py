@@ -1,13 +1,13 @@
-"""A scan's results as they come in."""
+"""The results of some pairs, as they come in."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmr.batch.block import Block, Index
 from jaxmr.batch.fitted import Fitted
-from jaxmr.batch.inference import CONFLICT, Columns, infer
+from jaxmr.batch.inference import Columns, infer
 from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.per_instrument import instrument_rows
 from jaxmr.cohort.cohort import Cohort
@@ -15,26 +15,19 @@ from jaxmr.cohort.notes import WARNING
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError, counted
 from jaxmr.exposure.models import BINOMIAL
-from jaxmr.results.columns import COUNTS, DIAGNOSTICS, ONLY_WITH_INSTRUMENTS, SCAN_COLUMNS, TESTS, WEAK
-from jaxmr.results.pvalues import qvalues, wald
+from jaxmr.results.columns import COUNTS, DIAGNOSTICS, ONLY_WITH_INSTRUMENTS, SCAN_COLUMNS, WEAK
+from jaxmr.results.pvalues import wald
 
 _LABELS = np.array([status.label for status in Status], object)
 _EXPLANATIONS = np.array([status.explanation for status in Status], object)
 
 
 class Tally:
-    """A row for each pair. `advance` hears how many more are finished."""
+    """A row for each pair."""
 
-    def __init__(
-        self,
-        pairs: Pairs,
-        advance: Callable[[int], object] = bool,
-        *,
-        diagnostics: bool = False,
-        per_instrument: bool = False,
-    ) -> None:
-        self.pairs, self.advance, self.diagnostics = pairs, advance, diagnostics
-        self.instrument_rows: list[pd.DataFrame] | None = [] if per_instrument else None
+    def __init__(self, pairs: Pairs, *, diagnostics: bool = False, per_instrument: bool = False) -> None:
+        self.pairs = pairs
+        self._instrument_rows: list[pd.DataFrame] | None = [] if per_instrument else None
         self.counts = np.zeros((len(pairs), len(COUNTS)), np.int64)
         self._names = [*SCAN_COLUMNS, *DIAGNOSTICS * diagnostics]
         self._columns: Columns = {
@@ -54,10 +47,6 @@ class Tally:
         self._columns["message"][row] = f"{self._columns['message'][row]} {sentence}".strip()
 
     def fail(self, rows: Index, error: DataError) -> None:
-        self._blame(rows, error)
-        self.advance(len(rows))
-
-    def _blame(self, rows: Index, error: DataError) -> None:
         self._columns["status"][rows], self._columns["message"][rows] = error.status, str(error)
 
     def begin(self, rows: Index, block: Block, e: Index, o: Index) -> None:
@@ -74,40 +63,58 @@ class Tally:
         self.set(rows, {"status": _LABELS[status], "iterations": np.asarray(fitted.solved.iterations)})
         self.set(rows[status != Status.OK], {"message": _EXPLANATIONS[status[status != Status.OK]]})
         for (e, o), error in fitted.errors.items():
-            self._blame(rows[(fitted.e == e) & (fitted.o == o)], error)
+            self.fail(rows[(fitted.e == e) & (fitted.o == o)], error)
         rows, fitted = rows[fitted.succeeded], fitted.take(fitted.succeeded)
         for which, columns in infer(fitted):
             remarks = columns.pop("remark", np.empty(0))
             for i in np.flatnonzero(remarks):
                 self.remark(rows[which[i]], remarks[i])
             self.set(rows[which], columns)
-        if self.instrument_rows is not None:
-            self.instrument_rows += instrument_rows(fitted, rows)
+        if self._instrument_rows is not None:
+            self._instrument_rows += instrument_rows(fitted, rows)
 
-    def frame(self, cohort: Cohort, method: str, qvalue_test: str = "wald") -> pd.DataFrame:
-        attrs, families = cohort.finish(), np.array([cohort.families[name] for name in self.pairs.outcomes], object)
+    def instruments(self, rows: Index) -> pd.DataFrame | None:
+        """If any were asked for and fitted: indexed by `rows`, which has an entry for each pair."""
+        if not self._instrument_rows:
+            return None
+        frame = pd.concat(self._instrument_rows)
+        return frame.set_axis(rows[frame.index])
+
+    def finish(self, family: str, method: str) -> Columns:
+        """Every column, though the q-values are NaN."""
+        pairs = self.pairs
         columns = {
             **self._columns,
-            "exposure": np.array([item.exposure for item in self.pairs.exposures], object)[self.pairs.exposure_of],
-            "outcome": np.array(self.pairs.outcomes, object)[self.pairs.outcome_of],
+            "exposure": np.array([item.exposure for item in pairs.exposures], object)[pairs.exposure_of],
+            "outcome": np.array(pairs.outcomes, object)[pairs.outcome_of],
             **dict(zip(COUNTS, self.counts.T, strict=True)),
             **wald(self._columns["estimate"], self._columns["se"], self._columns["df"]),
             "weak": self._columns["f_stat"] < WEAK,
+            "method": np.full(len(pairs), method, object),
+            "family": np.full(len(pairs), family, object),
         }
-        columns["qvalue"] = qvalues(columns[TESTS[qvalue_test]])
-        columns["method"] = np.full(len(self.pairs), method, object)
-        columns["family"] = families[self.pairs.outcome_of]
-        with np.errstate(over="ignore"):
-            for name, log in [("odds_ratio", "estimate"), ("or_low", "ci_low"), ("or_high", "ci_high")]:
-                columns[name] = np.exp(np.where((families == "binomial")[self.pairs.outcome_of], columns[log], np.nan))
-        frame = pd.DataFrame({name: columns[name] for name in self._names})
-        if cohort.design.outcome_only is not None:
-            if conflicts := int(np.sum(columns["overid_pvalue"] < CONFLICT)):
-                attrs["notes"].append(
-                    f"{WARNING}In {counted(conflicts, 'pair')}, a predictor or an outcome covariate seems to belong in "
-                    "both regressions (see overid_pvalue). Make it a covariate."
-                )
-            frame = frame.drop(columns=ONLY_WITH_INSTRUMENTS, errors="ignore")
-            frame = frame.rename(columns={"n_instruments": "n_predictors"})
-        frame.attrs = dict(attrs, notes=[*self.pairs.notes, *attrs["notes"]], qvalue_test=qvalue_test)  # type: ignore[assignment]
-        return frame
+        if family == BINOMIAL.name:
+            with np.errstate(over="ignore"):
+                for name, log in [("odds_ratio", "estimate"), ("or_low", "ci_low"), ("or_high", "ci_high")]:
+                    columns[name] = np.exp(columns[log])
+        return {name: columns[name] for name in self._names}
+
+
+def as_frame(columns: Columns, association: bool, attrs: dict[str, Any]) -> pd.DataFrame:
+    if association:
+        kept = (name for name in columns if name not in ONLY_WITH_INSTRUMENTS)
+        columns = {"n_predictors" if name == "n_instruments" else name: columns[name] for name in kept}
+    frame = pd.DataFrame(columns)
+    frame.attrs = attrs  # type: ignore[assignment]
+    return frame
+
+
+def describe(cohort: Cohort, pairs: Pairs, conflicts: int, qvalue_test: str = "wald") -> dict[str, Any]:
+    """The results' attrs. `conflicts` counts the pairs whose overid_pvalue is below `CONFLICT`."""
+    attrs = cohort.finish()
+    if conflicts and cohort.design.outcome_only is not None:
+        attrs["notes"].append(
+            f"{WARNING}In {counted(conflicts, 'pair')}, a predictor or an outcome covariate seems to belong in "
+            "both regressions (see overid_pvalue). Make it a covariate."
+        )
+    return dict(attrs, notes=[*pairs.notes, *attrs["notes"]], qvalue_test=qvalue_test)

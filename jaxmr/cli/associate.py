@@ -7,7 +7,7 @@ from jaxmr.errors import DataError
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.exposure and args.outcome and not args.report:
+    if args.exposure and args.outcome and not (args.report or args.checkpoint or args.scheduler or args.shard):
         return fit.run(args)
     if not args.out:
         raise DataError("Name a file for the results with --out; or for one pair, give --exposure and --outcome.")

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 
+from jaxmr.engine.compiled import keep_kernels
+
 
 def use_compile_cache() -> None:
     """Use the folder JAXMR_CACHE_DIR, or the user's cache; none if it is empty. Trouble costs only time."""
@@ -21,6 +23,7 @@ def use_compile_cache() -> None:
     except (OSError, RuntimeError):
         return
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    keep_kernels(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxmr.cli import scan
 from jaxmr.cli.parser import parse
 from jaxmr.errors import DataError
+from jaxmr.io.results import read_results
 from jaxmr.simulate.metabolome import Metabolome, metabolome
 
 _README = "These files come from `jaxmr demo`, which rewrites them each time it runs. The cohort is simulated.\n"
@@ -22,7 +23,8 @@ def run(args: argparse.Namespace) -> None:
     print(f"Simulated {len(study.table):,} people in {folder}. A third are assayed, and low values are censored.")
     print(f"\n    jaxmr {shlex.join(command)}\n", flush=True)
 
-    results = scan.run(parse(command))
+    scan.run(parse(command))
+    results = read_results(folder / "results.tsv")[0]
     results["truth"] = study.effects.to_numpy().ravel()
     shown = results[["exposure", "outcome", "n_below", "truth", "estimate", "se", "ci_low", "ci_high", "qvalue"]]
     print("\n" + shown.to_string(index=False, float_format="{:.3f}".format, formatters={"qvalue": "{:.2g}".format}))

@@ -22,8 +22,9 @@ from jaxmr.io.assemble import assemble
 from jaxmr.io.catalog import Catalog
 from jaxmr.io.dataset import Dataset
 from jaxmr.io.formats import companions
-from jaxmr.io.output import check_output, check_page, replacing, write_table
-from jaxmr.io.record import record_path, run_record, write_record
+from jaxmr.io.output import check_output, check_page
+from jaxmr.io.overview import Overview
+from jaxmr.io.record import record_path, run_record, write_recorded
 from jaxmr.io.source import Options
 
 Result = TypeVar("Result")
@@ -32,7 +33,7 @@ _OWN_SETTINGS = ("qvalue_test", "diagnostics", "test")  # of one command or anot
 
 
 class Inputs:
-    """The cohort's files, of which only the columns asked for are ever held."""
+    """The cohort's files, of which only the columns asked for are ever read."""
 
     def __init__(self, args: argparse.Namespace) -> None:
         self._args, self._options = (
@@ -71,6 +72,7 @@ class Inputs:
             args.min_overlap,
             labels=[*covariates.categorical, *batches, *filter(None, (survey.cluster, survey.strata))],
             required=[variant.name for variant in pairs.variants if variant.weight is None],
+            lazy=True,
         )
         self._settings = {
             "exposures": pairs.exposure_names,
@@ -88,13 +90,11 @@ class Inputs:
 
     def write(self, tables: dict[Path, pd.DataFrame], results: pd.DataFrame) -> None:
         """Write the tables, and beside each the record of the run whose pairs are `results`."""
-        if not tables:
-            return
-        record = run_record(["jaxmr", *self._args.argv], self._settings, self._files, self._dataset, results)
-        for path, table in tables.items():
-            with replacing(record_path(path)) as partial:
-                write_record(record, partial)
-                write_table(table, path)
+        if tables:
+            write_recorded(list(tables), [list(tables.values())], lambda *_: self.record(Overview(results)))
+
+    def record(self, overview: Overview) -> dict[str, Any]:
+        return run_record(["jaxmr", *self._args.argv], self._settings, self._files, self._dataset, overview)
 
     def _request(self, pairs: Pairs) -> Request:
         args, names = self._args, self.names

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxmr import __version__
-from jaxmr.cli.flags import haplotype, pedigree
+from jaxmr.cli.flags import haplotype, pedigree, scale
 from jaxmr.cli.flags.shared import MANY, NAMED, NAMES, add_files
 
 
@@ -59,6 +59,7 @@ def _build() -> argparse.ArgumentParser:
         _add_instruments(analysis)
     for analysis in (scan, associate):
         analysis.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
+        scale.add_scale(analysis)
     for analysis in (fit, associate):
         _add_one_pair(analysis)
     for analysis in (fit, scan, associate):
@@ -69,8 +70,8 @@ def _build() -> argparse.ArgumentParser:
     report.add_argument("--out", type=Path, metavar="FILE", help="default: the same name, ending in .html")
     _add_simulation(command("simulate", "compare the methods on the simulation design of Li et al", None))
     _add_power(command("power", "find a study's power, or how many people to assay", None))
-    for model in (haplotype, pedigree):
-        model.add_commands(command)
+    for more in (scale, haplotype, pedigree):
+        more.add_commands(command)
     return parser
 
 

@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from jaxmr.errors import DataError
 from jaxmr.io.output import check_page
 from jaxmr.io.results import read_results
 from jaxmr.report.page import write_html
@@ -16,6 +17,8 @@ def run(args: argparse.Namespace) -> None:
 
 def write_report(source: Path, page: Path) -> None:
     results, record = read_results(source)
+    if "shard" in record:
+        raise DataError(f"{source} is a shard, and has no q-values. Join the shards with `jaxmr merge` first.")
     check_results(results, str(source))
     check_page(page, [source])
     write_html(results, page, record)

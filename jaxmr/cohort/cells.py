@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
 
@@ -67,12 +67,15 @@ def parse(cell: object) -> Cell:
     return Cell(math.nan, BELOW if _BELOW.fullmatch(text) else ABOVE if _ABOVE.fullmatch(text) else WORD)
 
 
+def of_numbers(values: Shaped[np.ndarray, " row"]) -> Cells:
+    return Cells(np.ascontiguousarray(values, float), np.zeros(len(values), np.int8))
+
+
 def parse_column(series: pd.Series) -> Cells:
     """`parse` for every cell. The values may share memory with `series`."""
     if series.dtype.kind in "fiub":
         native = isinstance(series.dtype, np.dtype)
-        values = np.asarray(series.values, float) if native else series.to_numpy(float, na_value=np.nan)
-        return Cells(values, np.zeros(len(values), np.int8))
+        return of_numbers(np.asarray(series.values) if native else series.to_numpy(float, na_value=np.nan))
 
     values, marks, rest = np.full(len(series), np.nan), np.zeros(len(series), np.int8), np.ones(len(series), bool)
     if isinstance(series.dtype, pd.StringDtype | pd.ArrowDtype) and pd.api.types.is_string_dtype(series):

@@ -1,5 +1,6 @@
 """Columns centred and scaled, so that Gram matrices lose no precision to the user's units."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,21 +46,27 @@ def standardize(
     name: str, values: Float[np.ndarray, " person"], basis: Bool[np.ndarray, " person"] | None = None
 ) -> Column:
     """Centre and scale by the values in `basis`, or by all. A constant column keeps its scale, as zeros."""
-    known = ~np.isnan(values)
-    sample = values.compress(known if basis is None else basis)
+    known = values == values
+    complete = np.count_nonzero(known) == known.size
+    sample = values if complete and basis is None else values.take((known if basis is None else basis).nonzero()[0])
     if not sample.size:
         return Column(name, np.zeros(values.size), known, 0.0, 1.0)
     with np.errstate(all="ignore"):
-        centre = float(sample.mean())
-        sample -= centre
-        if np.abs(sample).max() <= _ROUNDING * abs(centre) < np.inf:
+        centre = float(sample.sum()) / sample.size
+        centred = sample - centre
+        scale = math.sqrt(centred @ centred / sample.size)
+        usual = _ROUNDING * abs(centre) < scale < _RANGE
+        if not usual and np.abs(centred).max() <= _ROUNDING * abs(centre) < np.inf:
             return Column(name, np.zeros(values.size), known, centre, 1.0)
-        scale = float(np.sqrt(sample @ sample / sample.size))
-        scaled = (values - centre) / scale
-    if not 1 / _RANGE < scale < _RANGE:
-        raise DataError(
-            f"The values of {name!r} are too {'small' if scale < 1 else 'large'} to work with. "
-            "Look for a wrong value, or change the column's units.",
-            "extreme_value",
-        )
-    return Column(name, scaled if sample.size == values.size else np.where(known, scaled, 0.0), known, centre, scale)
+        if not 1 / _RANGE < scale < _RANGE:
+            raise DataError(
+                f"The values of {name!r} are too {'small' if scale < 1 else 'large'} to work with. "
+                "Look for a wrong value, or change the column's units.",
+                "extreme_value",
+            )
+        scaled = centred if sample is values else values - centre
+        scaled *= 1 / scale
+    if not complete:
+        bits = scaled.view(np.int64)
+        bits *= known  # clears the NaNs without a branch, and so several times as fast as `where`
+    return Column(name, scaled, known, centre, scale)

@@ -48,7 +48,7 @@ class Detector:
             codes = np.where(np.isnan(values) & (codes == EXACT), np.int8(UNMEASURED), codes)
         if censoring is not None:
             codes = self._apply_codes(name, censoring, values, codes)
-        if codes.any():
+        if np.count_nonzero(codes):
             values = np.where(codes == UNMEASURED, np.nan, values)
         self._table.check(name, cells.Cells(values, codes))
         self._suspects.check_spikes(name, values)
@@ -58,10 +58,10 @@ class Detector:
             values, codes = self._mark_nondetects(name, values, codes, blank)
         elif censoring is not None and blank.any():
             raise self._no_value(name, blank, censoring)
-        codes = codes + np.int8(UNMEASURED) * (blank & (codes == EXACT))
+        codes = codes + np.int8(UNMEASURED) * (blank & (codes == EXACT)).view(np.int8)
 
         values, codes = self._apply_limits(name, values, codes)
-        if (unknown := np.isnan(values) & (codes != UNMEASURED)).any():
+        if np.count_nonzero(unknown := np.isnan(values) & (codes != UNMEASURED)):
             if censoring is not None and self._assay.nondetect in (None, "none"):
                 unwritten = unknown & (self._table.read(name).marks == EXACT)
                 if unwritten.any():
@@ -145,31 +145,41 @@ class Detector:
         for column, limit in zip(limits.values(), (lower, upper), strict=True):
             if isinstance(column, str) and (np.isnan(limit) & exact).any():
                 self._notes.add("Some assayed people have no limit in NAMES, so it does not censor them.", column)
+        values, codes, crossed = values.copy(), codes.copy(), np.full(len(codes), lower >= upper)
         if limits["lower"] is not None:
-            values = self._snap(name, values, exact, lower, values - lower)
+            self._snap(name, values, exact, lower, 1)
         if limits["upper"] is not None:
-            values = self._snap(name, values, exact, upper, upper - values)
+            self._snap(name, values, exact, upper, -1)
         below, above = (codes == BELOW) | (exact & (values <= lower)), (codes == ABOVE) | (exact & (values >= upper))
-        crossed = (lower >= upper) | (below & (values >= upper)) | (above & (values <= lower))
-        values = np.where(below, np.fmax(values, lower), np.where(above, np.fmin(values, upper), values))
-        if (crossed := (crossed | np.isinf(values)) & (codes != UNMEASURED)).any():
+        for code, beyond, limit, other, pick in [
+            (ABOVE, above, upper, lower, np.fmin),
+            (BELOW, below, lower, upper, np.fmax),
+        ]:
+            if (rows := beyond.nonzero()[0]).size:
+                own = values[rows]
+                crossed[rows] |= own >= _at(other, rows) if code == BELOW else own <= _at(other, rows)
+                values[rows], codes[rows] = (own := pick(own, _at(limit, rows))), code
+                crossed[rows] |= np.isinf(own)
+        if np.count_nonzero(crossed := crossed & (codes != UNMEASURED)):
             raise DataError(
                 f"{self._table.where(name, crossed)} has a lower limit that is infinite or not below its upper limit "
                 f"(lower={limits['lower']!r}, upper={limits['upper']!r}). Correct the limits; are they swapped?",
                 "bad_limits",
             )
-        return values, np.where(below, np.int8(BELOW), np.where(above, np.int8(ABOVE), codes))
+        return values, codes
 
-    def _snap(self, name: str, values: Values, exact: Rows, limit: Values | float, gap: Values) -> Values:
-        """Values that were set to a limit and then rounded, to single precision say, are put back on it."""
-        near = (gap <= _ROUNDING * np.abs(limit)) & (gap > 0) & exact
+    def _snap(self, name: str, values: Values, exact: Rows, limit: Values | float, inwards: int) -> None:
+        """Values that were set to a limit and then rounded, to single precision say, are put back on it, in place."""
+        edge = limit + inwards * _ROUNDING * np.abs(limit)
+        near = exact & ((limit < values) & (values <= edge) if inwards > 0 else (edge <= values) & (values < limit))
         if np.count_nonzero(near) < 2:
-            return values
-        near &= gap <= 100 * _ROUNDING * np.ptp(values[exact]) / 6  # the range is about six standard deviations
+            return
+        # The range is about six standard deviations
+        near &= np.abs(values - limit) <= 100 * _ROUNDING * np.ptp(values[exact]) / 6
         if np.count_nonzero(near) <= np.unique(values[near]).size <= 2:  # a value or two may lie there by chance
-            return values
+            return
         self._notes.add("NAMES: values that differ from a limit only by rounding are censored at it.", name)
-        return np.where(near, limit, values)
+        np.copyto(values, limit, where=near)
 
     def _infer_limits(self, name: str, values: Values, codes: Codes, unknown: Rows) -> Values:
         """A limit that nothing gives is the most extreme detected value on its side."""
@@ -200,3 +210,7 @@ class Detector:
             widest = (np.fmax if pick is np.fmin else np.fmin).reduce(extremes)
             extremes = np.where(np.isnan(extremes), widest, extremes)
         return extremes[batch]
+
+
+def _at(limit: Values | float, rows: Int[np.ndarray, " some"]) -> Values | float:
+    return limit[rows] if isinstance(limit, np.ndarray) else limit

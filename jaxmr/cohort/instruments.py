@@ -88,14 +88,15 @@ class Genotyper:
         column, alleles = located
         flip = self._must_flip(variant, alleles)
         values = self._table.numbers(column)
-        self._suspects.check_spikes(column, values)
-        if (missing := np.isnan(values)).all():
+        low, high, missing = np.fmin.reduce(values), np.fmax.reduce(values), np.isnan(values)
+        if np.isnan(low):
             if variant.weight is not None:
                 raise Unusable("every call is missing")
             raise DataError(f"{self._table.where(column)} has no genotypes. Drop it.", "constant_instrument")
-        if not (are_dosages := bool(np.nanmin(values) >= 0 and np.nanmax(values) <= 2)):
+        if not (are_dosages := bool(low >= 0 and high <= 2)):
+            self._suspects.check_spikes(column, values)
             self._suspects.check_genotypes(column, values[~missing], alleles is not None)
-        if missing.any():
+        if np.count_nonzero(missing):
             self._missing_calls[column] = int(missing.sum())
             if np.isin(parse_column(self._table.series(column)).values[missing], (0, 1, 2)).any():
                 self._notes.warn("NAMES: a missing-value code is also a genotype, and those calls are lost.", column)

@@ -6,6 +6,8 @@ from jaxmr.errors import DataWarning, listing
 
 WARNING = "Warning: "
 
+Entry = tuple[str, str | None]
+
 
 class Notes:
     """Sentences, each said once. One with the word NAMES gathers all the names that it is said of."""
@@ -18,6 +20,10 @@ class Notes:
 
     def warn(self, sentence: str, name: str | None = None) -> None:
         self.add(WARNING + sentence, name)
+
+    def entries(self) -> list[Entry]:
+        """What `add` needs to say the same again."""
+        return [(text, name) for text, names in self._names.items() for name in [*names] or [None]]  # type: ignore[list-item]
 
     def sentences(self) -> list[str]:
         return [text.replace("NAMES", listing(names), 1) if names else text for text, names in self._names.items()]

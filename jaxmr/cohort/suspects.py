@@ -48,9 +48,9 @@ class Suspects:
         blank: Bool[np.ndarray, " row"] | None,
     ) -> None:
         """`blank` marks the blanks of people known to be assayed, if anything says who was."""
-        measured, exact = codes != UNMEASURED, values.compress(codes == EXACT)
+        measured, exact = codes != UNMEASURED, values.take((codes == EXACT).nonzero()[0])
         self._anyone |= measured
-        if not (codes == BELOW).any():  # else the non-detects are written some other way
+        if not np.count_nonzero(codes == BELOW):  # else the non-detects are written some other way
             if blank is None:
                 self._measured[name] = int(np.count_nonzero(measured))
             else:
@@ -59,7 +59,7 @@ class Suspects:
             return
         if _is_spike(exact, 0.0, _SHARE):
             self._notes.warn(f"NAMES: many values are zero. {_SETTLE.format('zero')}", name)
-        elif exact.min() not in SENTINELS and _is_spike(exact, exact.min(), 0):  # it may be one plate's
+        elif (least := exact.min()) not in SENTINELS and _is_spike(exact, least, 0):  # it may be one plate's
             self._notes.warn(f"NAMES: many values tie at the minimum. {_SETTLE.format('minimum')}", name)
 
     def finish(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmr.cohort import cells
 from jaxmr.cohort.alleles import Alleles, by_suffix
@@ -25,6 +25,9 @@ class Table:
         self.label = label
         keys, self._fetch, self.n_rows = _open(source, label)
         self._keys = {str(key): key for key in keys}
+        # A private method of pandas, which may go. It is many times as fast as making a Series.
+        self._array = getattr(source, "_get_column_array", None) if isinstance(source, pd.DataFrame) else None
+        self._positions = {str(key): i for i, key in enumerate(keys)} if self._array else {}
         self._repeated = {name for name, times in Counter(map(str, keys)).items() if times > 1}
         self._missing: list[cells.Cell] = []
         self._missing_words: list[str] = []
@@ -65,13 +68,13 @@ class Table:
 
     def read(self, name: str) -> cells.Cells:
         """A column's cells. One that holds a missing-value code is NaN, and marked UNMEASURED."""
-        series = self.series(name)
-        values, marks = cells.parse_column(series)
+        plain = self._plain(name)
+        values, marks = cells.parse_column(self.series(name)) if plain is None else cells.of_numbers(plain)
         if not (self._missing or self._missing_words) or self.from_genotype_file(name):
             return cells.Cells(values, marks)
         coded = np.isin(values, [cell.value for cell in self._missing]) & (marks == 0)
         if self._missing_words and marks.any():
-            coded[marks != 0] = series[marks != 0].map(cells.folded).isin(self._missing_words)
+            coded[marks != 0] = self.series(name)[marks != 0].map(cells.folded).isin(self._missing_words)
         return cells.Cells(np.where(coded, np.nan, values), np.where(coded, np.int8(UNMEASURED), marks))
 
     def numbers(self, name: str, *, ignore: Rows | None = None, infinite: bool = False) -> Float[np.ndarray, " row"]:
@@ -79,7 +82,7 @@ class Table:
         values, marks = self.read(name)
         if ignore is not None:
             values, marks = np.where(ignore, np.nan, values), marks * ~ignore
-        if marks.any() and (censored := (marks == BELOW) | (marks == ABOVE)).any():
+        if np.count_nonzero(marks) and (censored := (marks == BELOW) | (marks == ABOVE)).any():
             raise DataError(
                 f"{self.where(name, censored)} holds {self.show(name, censored)}, but only an exposure can be "
                 "censored. Give a number, or leave the cell blank.",
@@ -90,13 +93,13 @@ class Table:
 
     def check(self, name: str, found: cells.Cells, *, infinite: bool = False) -> None:
         """Raise for a word or an infinite value."""
-        if (words := found.marks == cells.WORD).any():
+        if np.count_nonzero(words := found.marks == cells.WORD):
             raise DataError(
                 f"{self.where(name, words)} holds {self.show(name, words)}, where a number should be. Correct it, "
                 "or if it means missing, declare it with missing_codes (--missing-codes).",
                 "not_numeric",
             )
-        if not infinite and np.isinf(found.values).any():
+        if not infinite and np.count_nonzero(np.isinf(found.values)):
             raise DataError(
                 f"{self.where(name, np.isinf(found.values))} holds an infinite value. Correct it, or leave the cell "
                 "blank if it is missing. The log of zero is a common cause.",
@@ -144,6 +147,11 @@ class Table:
 
     def show(self, name: str, rows: Rows) -> str:
         return listing(dict.fromkeys(map(str, self.series(name)[rows])))
+
+    def _plain(self, name: str) -> Shaped[np.ndarray, " row"] | None:
+        """A column of numbers that a frame holds as a NumPy array."""
+        array = self._array(self._positions[name]) if self._array and name in self._positions else None
+        return array if type(array) is np.ndarray and array.dtype.kind in "fiub" and array.ndim == 1 else None
 
     def _home(self, name: str) -> str:
         return self.label

@@ -1,14 +1,19 @@
 """`jax.jit` for a model's kernels, which take longer to compile than to run."""
 
+import inspect
 from collections.abc import Callable
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 
+from jaxmr.engine.stored import KernelStore
+
 Result = TypeVar("Result")
 
 _QUICK = {"xla_cpu_use_fusion_emitters": False}  # XLA's older generator takes half the time, and its code is as fast
+_stores: list[KernelStore] = []  # at most one
 
 
 @cache
@@ -23,11 +28,27 @@ def _options() -> dict[str, Any] | None:
     return _QUICK
 
 
-def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+def keep_kernels(folder: Path) -> None:
+    """From now on, kernels marked `stored` are kept in this folder, if there is one device and it is a CPU."""
+    if jax.default_backend() == "cpu" and jax.local_device_count() == 1 and not _stores:
+        _stores.append(KernelStore(folder))
+
+
+def kernel(*static: str, stored: bool = False) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """JAX allows such options only at the top level, so inside another `jit` call the result's `__wrapped__`."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         compiled = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
-        return wraps(function)(lambda *args: compiled()(*args))
+        is_static = [name in static for name in inspect.signature(function).parameters]
+
+        @wraps(function)
+        def call(*args: Any) -> Result:
+            if not (stored and _stores):
+                return compiled()(*args)
+            fixed, traced = (tuple(a for a, s in zip(args, is_static, strict=True) if s == it) for it in (True, False))
+            name = f"{function.__module__}.{function.__qualname__}"
+            return _stores[0].call(name, lambda: compiled().lower(*args), fixed, traced)
+
+        return call
 
     return decorate

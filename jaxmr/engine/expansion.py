@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
@@ -53,9 +54,61 @@ def expand_index(
 
     Such a function has a diagonal Hessian, so one tangent finds it and one matrix product does the rest.
     """
-    index = x @ design
-    (value, slope), (_, bend) = jax.jvp(jax.value_and_grad(function), (index,), (jnp.ones_like(index),))
+    value, slope, bend = _by_row(function, x @ design)
     return Expansion(value, design @ slope, (design * -bend) @ design.T)
+
+
+def _by_row(function: Callable[[Float[Array, " row"]], Scalar], index: Float[Array, " row"]) -> tuple[Array, ...]:
+    (value, slope), (_, bend) = jax.jvp(jax.value_and_grad(function), (index,), (jnp.ones_like(index),))
+    return value, slope, bend
+
+
+class Packed(NamedTuple):
+    """An expansion in the coefficients of some shared columns, and of one that is not shared."""
+
+    value: Scalar
+    slopes: tuple[Float[Array, " shared"], Scalar]
+    bends: tuple[Float[Array, " triangle"], Float[Array, " shared"], Scalar]  # the Hessian, on and below the diagonal
+
+    @classmethod
+    def zero(cls, shared: int) -> "Packed":
+        scalar, vector = jnp.zeros(()), jnp.zeros(shared)
+        return cls(scalar, (vector, scalar), (jnp.zeros(shared * (shared + 1) // 2), vector, scalar))
+
+    def unpack(self, own: int) -> Expansion:
+        """With the coefficient of the column that is not shared at position `own`."""
+        size = len(self.slopes[0]) + 1
+        order = np.insert(np.arange(size - 1), own, size - 1)
+        high, low = np.maximum.outer(order, order), np.minimum.outer(order, order)
+        return Expansion(
+            self.value, jnp.hstack(self.slopes)[order], -jnp.hstack(self.bends)[high * (high + 1) // 2 + low]
+        )
+
+
+def expand_shared(
+    function: Callable[[Float[Array, " row"]], Scalar],
+    shared: Float[Array, "shared row"],
+    own: Float[Array, " row"],
+    x: tuple[Float[Array, " shared"], Scalar],
+) -> Packed:
+    """`expand_index`, for problems under `vmap` whose designs differ in one column.
+
+    The products of the shared columns are formed once, so one matrix product gives every problem's curvature.
+    """
+    value, slope, bend = _by_row(function, x[0] @ shared + x[1] * own)
+    i, j = np.tril_indices(len(shared))
+    bends = bend @ (shared[i] * shared[j]).T, (bend * own) @ shared.T, jnp.sum(bend * own * own)
+    return Packed(value, (slope @ shared.T, jnp.sum(slope * own)), bends)
+
+
+def expand_form(
+    function: Callable[[Scalar, Scalar], Scalar], gram: Float[Array, "param param"], x: Float[Array, " param"]
+) -> Expansion:
+    """Expand `function(x[-1], x @ gram @ x)`, which is a function of the first plus a multiple of the second."""
+    pull, last = jnp.sum(gram * x, axis=1), np.arange(len(x)) == len(x) - 1
+    at, along = (x[-1], jnp.sum(x * pull)), (jnp.ones(()), jnp.zeros(()))
+    (value, (slope, multiple)), (_, (bend, _)) = jax.jvp(jax.value_and_grad(function, (0, 1)), at, along)
+    return Expansion(value, slope * last + 2 * multiple * pull, -bend * np.diag(last) - 2 * multiple * gram)
 
 
 class Blocks(NamedTuple):

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmr.engine.expansion import Expansion, expand
 from jaxmr.engine.solution import LogLikelihood, flatten
@@ -29,6 +30,14 @@ def factorize(
     """The lower Cholesky factor, and whether the matrix is positive definite beyond rounding."""
     factor = jax.lax.linalg.cholesky(information, symmetrize_input=False)
     return factor, jnp.all(jnp.diagonal(factor) ** 2 > _SINGULAR * jnp.diagonal(information))
+
+
+def eliminate(matrix: Float[Array, "param param"], kept: Int[np.ndarray, " kept"]) -> Float[Array, "kept kept"]:
+    """The Schur complement: the information on some parameters, with the others profiled out. NaN if singular."""
+    order = np.r_[np.delete(np.arange(len(matrix)), kept), kept]
+    factor, definite = factorize(matrix[np.ix_(order, order)])
+    left = factor[-len(kept) :, -len(kept) :]
+    return jnp.where(definite, jnp.sum(left[:, None] * left, axis=-1), jnp.nan)
 
 
 def delta_method(

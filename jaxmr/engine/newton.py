@@ -26,6 +26,7 @@ _ARMIJO = 1e-4  # a step must gain this share of what its slope promises
 _SHORTEST = 2.0**-60  # of a full step
 _QUADRATIC = 1e-3  # within this many standard errors, rounding in the log-likelihood can hide a true gain
 _NOISE = 1e-5  # within this many, a step no shorter than the last is rounding in the gradient
+_MARGIN = 2  # for the information may change faster along the next step than it did along the last
 
 
 class _Point(NamedTuple):
@@ -48,7 +49,8 @@ class Newton(eqx.Module):
 
     Where the function is not concave, Marquardt's damping turns the step uphill; a step that loses
     likelihood or leaves the domain (NaN or -inf) is halved. It has converged when the next step is shorter
-    than `tolerance` standard errors, a rule that no choice of units can change.
+    than `tolerance` standard errors, or when the steps shrink so fast that the next changes the information by less
+    than that share. No choice of units can change either rule. That step is still taken.
     """
 
     tolerance: float = 1e-8
@@ -78,7 +80,7 @@ class Newton(eqx.Module):
         new = _point(x, expansion(x))
         accepted = new.at.finite & (new.at.value >= _least_acceptable(old, state.fraction))
         iterations = state.iterations + accepted
-        arrived = accepted & self._arrived(old, new)
+        arrived = accepted & self._arrived(old, new, state.fraction == 1)
         status = first_status(
             (iterations < 0, Status.NON_FINITE),
             (arrived & new.damped, Status.SINGULAR_INFORMATION),
@@ -90,8 +92,10 @@ class Newton(eqx.Module):
         fraction = jnp.where(accepted, 1.0, state.fraction / 2)
         return _State(choose(accepted, new, old), fraction, iterations, status)
 
-    def _arrived(self, old: _Point, new: _Point) -> Bool[Array, ""]:
-        close = (new.distance < self.tolerance) | ((new.distance < _NOISE) & (new.distance >= old.distance))
+    def _arrived(self, old: _Point, new: _Point, whole: Bool[Array, ""]) -> Bool[Array, ""]:
+        # If the information changes by the share c in a standard error, a whole step d is followed by c d^2 / 2.
+        steady = whole & ~old.damped & (_MARGIN * 2 * new.distance**2 < self.tolerance * old.distance**2)
+        close = (new.distance < self.tolerance) | ((new.distance < _NOISE) & (steady | (new.distance >= old.distance)))
         # On the way to a maximum at infinity the standard errors grow, so steps look short but never shrink.
         settled = jnp.all(jnp.abs(new.step) <= jnp.sqrt(jnp.minimum(self.tolerance, 1e-5)) * (1 + jnp.abs(new.x)))
         return close & settled

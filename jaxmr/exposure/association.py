@@ -21,14 +21,14 @@ from jaxmr.exposure import em
 from jaxmr.exposure.model import normal_term
 from jaxmr.exposure.models import Model, Point
 from jaxmr.exposure.parameters import Canonical, Scalar
-from jaxmr.exposure.problem import Problem, batch_axes, canonical_loglik, expand_exposure
+from jaxmr.exposure.problem import Problem, canonical_loglik, each_pair, expand_exposure
 from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
 from jaxmr.exposure.starts import best_from
 
 Free = Float[Array, " free"]  # (w_G, w_Z, u_W, w_Y, w_S, u_Y)
 
 
-@kernel("model", "output")
+@kernel("model", "output", stored=True)
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
     def solve(problem: Problem) -> Solved:
         pair = _Pair(problem, model)
@@ -36,7 +36,7 @@ def solve_batch(problems: Problem, settings: Settings, model: Model, output: Out
         misfit, best = pair.misfit(best), pair.with_covariates(best) if any(output) else best
         return conclude(model, best, best, output)._replace(overid=misfit)
 
-    return jax.vmap(solve, (batch_axes(problems),))(problems)
+    return each_pair(solve, problems)
 
 
 class _Pair:
@@ -86,7 +86,9 @@ class _Pair:
         exact values say of both, each sign is tried as well.
         """
         data, k, m = self.problem.data, len(self.g), len(self.problem.data.gram_exact)
-        w = em.regress(self.problem.exact_gram, data.n_exact, np.delete(np.arange(m), self.own))
+        w = self.problem.untruncated(
+            em.regress(self.problem.exact_gram, data.n_exact, np.delete(np.arange(m), self.own))
+        )
         u = solve_triangular(self.left, jnp.zeros(len(self.left)).at[-1].set(jnp.sqrt(data.n)), lower=True, trans="T")
         plain = jnp.append(w.at[self.own].set(u[k:-1]), u[-1])
         if not k:

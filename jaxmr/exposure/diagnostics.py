@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -23,7 +22,7 @@ Values = Float[np.ndarray, " person"]
 def information_lost(points: Float[Array, "pair canonical"], problems: Any, model: Model) -> Float[Array, " pair"]:
     """The share of the complete data's information on gamma that is missing, as in the formula of Louis (1982)."""
 
-    def lost(point: Point, problem: Any) -> Scalar:
+    def lost(problem: Any, point: Point) -> Scalar:
         x, to_point = model.around(point)
 
         def variance(expand: Callable[[Point, Any], Expansion]) -> Scalar:
@@ -32,7 +31,7 @@ def information_lost(points: Float[Array, "pair canonical"], problems: Any, mode
 
         return jnp.maximum(1 - variance(model.family.expand_complete) / variance(model.family.expand), 0)
 
-    return jax.vmap(lost, (0, model.family.batch_axes(problems)))(points, problems)
+    return model.family.each_pair(lost, problems, points)
 
 
 def partial_f(

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxmr.engine.expansion import Expansion, expand
 from jaxmr.engine.information import factorize
 from jaxmr.engine.normal import mills_ratio
-from jaxmr.exposure.model import Censored, Data, exact_term, outcome_term
+from jaxmr.exposure.model import Grams, Tiles, exact_term, outcome_term
 from jaxmr.exposure.parameters import Canonical, Scalar, split
 from jaxmr.exposure.problem import Problem, add_tiles
 
@@ -23,7 +23,7 @@ def update(point: Canonical, problem: Problem, k: int) -> Canonical:
 def midpoint_start(problem: Problem, k: int) -> Canonical:
     """The fit to the assayed people, with each value below a limit imputed at the mid-point."""
 
-    def imputed(rows: Censored) -> tuple[Gram, Scalar]:
+    def imputed(rows: Tiles) -> tuple[Gram, Scalar]:
         values = rows.values.at[-1].add(-problem.midpoint * (rows.side > 0))
         return (values * rows.weight) @ values.T, rows.weight.sum()
 
@@ -39,7 +39,7 @@ def expected_gram(w: Float[Array, " column"], problem: Problem) -> Gram:
     """
     data = problem.data
 
-    def truncated(rows: Censored) -> tuple[Float[Array, " column-1"], Scalar]:
+    def truncated(rows: Tiles) -> tuple[Float[Array, " column-1"], Scalar]:
         limit = rows.side * (w @ rows.values)
         mills = rows.weight * mills_ratio(limit)
         return -rows.values[:-1] @ (rows.side * mills), -limit @ mills
@@ -54,7 +54,7 @@ def expected_gram(w: Float[Array, " column"], problem: Problem) -> Gram:
 def expand_complete(point: Float[Array, " canonical"], problem: Problem) -> Expansion:
     """The expected complete-data log-likelihood, around the point at which it is expected."""
     data = problem.data
-    complete = Data(data.n, data.n, data.gram_all, expected_gram(split(point).w, problem), data.censored)
+    complete = Grams(data.n, data.n, data.gram_all, expected_gram(split(point).w, problem))
     return expand(lambda x: outcome_term(split(x).u, complete) + exact_term(split(x).w, complete), point)
 
 

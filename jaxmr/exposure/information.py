@@ -34,7 +34,7 @@ def information(
         params = model.params(jnp.asarray(values))
         if model.family == GAUSSIAN:
             routes = partial(_autodiff, loglik), louis.louis_information, lambda *at: finite_differences(loglik, *at)[1]
-            return np.asarray(routes[METHODS.index(method)](params, problem.data))
+            return np.asarray(routes[METHODS.index(method)](params, problem.as_data()))
         finer = Quadrature(min(2 * people.rule.slope, STEEPEST))  # second derivatives need more nodes
         if method == "autodiff":
             return np.asarray(_by_tiles(values, replace(problem, rule=finer), model))

@@ -22,27 +22,47 @@ class Censored(eqx.Module):
     weight: Float[Array, "*tile row"]  # zero on padding, whose values must still be finite
 
 
-class Data(eqx.Module):
-    """All that the likelihood needs of one exposure and one outcome. `summarize` makes it from rows."""
+class Tiles(eqx.Module):
+    """`Censored`, with the outcome apart from the columns that an exposure's pairs share."""
+
+    shared: Float[Array, "*tile column-1 row"]  # (G, Z, S)
+    outcome: Float[Array, "*tile row"]
+    side: Float[Array, "*tile row"]
+    weight: Float[Array, "*tile row"]
+
+    @property
+    def values(self) -> Float[Array, "*tile column row"]:
+        return jnp.concatenate(
+            [self.shared[..., :-1, :], self.outcome[..., None, :], self.shared[..., -1:, :]], axis=-2
+        )
+
+
+class Grams(eqx.Module):
+    """All that the likelihood needs of the people who are not censored."""
 
     n: Scalar
     n_exact: Scalar
     gram_all: Float[Array, "column-1 column-1"]  # A: of (G, Z, Y), over everyone
     gram_exact: Float[Array, "column column"]  # B: of (G, Z, Y, S), over people with an exact exposure
+
+
+class Data(Grams):
+    """All that the likelihood needs of one exposure and one outcome. `summarize` makes it from rows."""
+
     censored: Censored
 
 
-def outcome_term(u: Float[Array, " column-1"], data: Data) -> Scalar:
+def outcome_term(u: Float[Array, " column-1"], data: Grams) -> Scalar:
     """log f(Y | G, Z), over everyone."""
     return normal_term(u[-1], data.n, u @ data.gram_all @ u)
 
 
-def exact_term(w: Float[Array, " column"], data: Data) -> Scalar:
+def exact_term(w: Float[Array, " column"], data: Grams) -> Scalar:
     """log f(S | Y, G, Z), over people with an exact exposure."""
     return normal_term(w[-1], data.n_exact, w @ data.gram_exact @ w)
 
 
-def censored_term(residual: Float[Array, "*tile row"], rows: Censored) -> Scalar:
+def censored_term(residual: Float[Array, "*tile row"], rows: Censored | Tiles) -> Scalar:
     """log P(S is beyond its limit | Y, G, Z), given each limit's standardised residual d'w."""
     return jnp.sum(rows.weight * log_cdf(rows.side * residual))
 

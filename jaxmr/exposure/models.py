@@ -29,7 +29,8 @@ class Family(NamedTuple):
     to_canonical: Callable[[Any], Canonical]
     instrument_effects: Callable[[Canonical, int], Float[Array, " 2*k+1"]]
     angle_of: Callable[[Float[Array, " 2"], Canonical], Scalar]
-    batch_axes: Callable[[Any], Any]
+    each_pair: Callable[..., Any]
+    first_pair: Callable[[Any], Any]
     expand: Callable[[Point, Any], Expansion]
     expand_complete: Callable[[Point, Any], Expansion]
     logliks: Callable[..., Float[Array, " person"]]
@@ -44,7 +45,8 @@ GAUSSIAN = Family(
     parameters.to_canonical,
     parameters.instrument_effects,
     parameters.angle_of,
-    problem.batch_axes,
+    problem.each_pair,
+    problem.first_pair,
     problem.expand_canonical,
     em.expand_complete,
     people.logliks,
@@ -58,7 +60,8 @@ BINOMIAL = Family(
     logistic_parameters.to_canonical,
     logistic_parameters.instrument_effects,
     logistic_parameters.angle_of,
-    logistic_problem.batch_axes,
+    logistic_problem.each_pair,
+    logistic_problem.first_pair,
     logistic_problem.expand_canonical,
     logistic_em.expand_complete,
     logistic_model.logliks,

@@ -2,14 +2,14 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxmr.engine.compiled import kernel
-from jaxmr.engine.expansion import Expansion, expand_through
-from jaxmr.engine.information import factorize
+from jaxmr.engine.expansion import Expansion, expand_through, side_by_side
+from jaxmr.engine.information import eliminate, factorize
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.solution import Solution, choose
 from jaxmr.exposure import em
@@ -17,25 +17,25 @@ from jaxmr.exposure.models import Model
 from jaxmr.exposure.parameters import Canonical, Scalar, split, to_restricted
 from jaxmr.exposure.problem import (
     Problem,
-    batch_axes,
     canonical_loglik,
+    each_pair,
     expand_canonical,
     expand_exposure,
-    with_outcome,
+    expand_normal,
 )
 from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
 from jaxmr.exposure.starts import Starts, best_from, best_of, find_starts, project
 
 
-@kernel("model", "output")
+@kernel("model", "output", stored=True)
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
-    """Solve problems that are stacked along a first axis of all but `n_tiles`."""
-    return jax.vmap(lambda problem: _solve(problem, settings, model, output), (batch_axes(problems),))(problems)
+    return each_pair(lambda problem: _solve(problem, settings, model, output), problems)
 
 
 def _solve(problem: Problem, settings: Settings, model: Model, output: Output) -> Solved:
-    k, free = model.k, _unrestricted(problem, settings.newton)
-    if settings.solver == "newton" and k == 1:  # the model is then the unrestricted one
+    k, unrestricted = model.k, settings.solver == "newton" and model.k == 1  # one instrument restricts nothing
+    free = _unrestricted(problem, settings.newton, k if unrestricted and not any(output) else None)
+    if unrestricted:
         best = free
     else:
         starts = find_starts(free.point, free.at.information, k, problem.data)
@@ -45,13 +45,22 @@ def _solve(problem: Problem, settings: Settings, model: Model, output: Output) -
     return solved._replace(lr=jnp.maximum(lr, 0))
 
 
-def _unrestricted(problem: Problem, newton: Newton) -> Maximum:
-    """The maximum over all (u, w). It is concave: u has a closed form, and w starts from the exact values."""
-    data = problem.data
-    found, at_w = newton.climb(partial(expand_exposure, problem=problem), em.regress(problem.exact_gram, data.n_exact))
-    u = em.regress(data.gram_all, data.n)
-    at = with_outcome(u, at_w, data)
-    return Maximum(Solution(jnp.append(u, found.params), at.value, found.status, found.iterations), at, lambda x: x)
+def _unrestricted(problem: Problem, newton: Newton, only: int | None) -> Maximum:
+    """The maximum over all (u, w). It is concave: u has a closed form, and w starts from the exact values.
+
+    With `only`, a number of instruments, the covariates are profiled out: no column of a scan depends on them.
+    """
+    data, gram = problem.data, problem.data.gram_all
+    start = problem.untruncated(em.regress(problem.exact_gram, data.n_exact))
+    found, at_w = newton.climb(partial(expand_exposure, problem=problem), start)
+    w = found.params
+    if only is not None:
+        kept = np.r_[:only, len(w) - 2, len(w) - 1]
+        w, gram = w[kept], eliminate(gram, kept[:-1])
+        at_w = Expansion(at_w.value, at_w.gradient[kept], eliminate(at_w.information, kept))
+    u = em.regress(gram, data.n)
+    at = side_by_side(expand_normal(u, data.n, gram), at_w)
+    return Maximum(Solution(jnp.append(u, w), at.value, found.status, found.iterations), at, lambda x: x)
 
 
 def _no_effect(on_outcome: Float[Array, " k"], cov: Float[Array, "k k"], n: Scalar) -> Scalar:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxmr.engine.expansion import Expansion
 from jaxmr.engine.information import factorize
 from jaxmr.engine.solution import Solution, Status, choose
-from jaxmr.exposure.model import Data
+from jaxmr.exposure.model import Grams
 from jaxmr.exposure.parameters import Canonical, Scalar, split
 
 _GRID = np.arange(128) * np.pi / 128
@@ -38,7 +38,7 @@ class Starts(NamedTuple):
 
 
 def find_starts(
-    free: Float[Array, " canonical"], information: Float[Array, "canonical canonical"], k: int, data: Data | None
+    free: Float[Array, " canonical"], information: Float[Array, "canonical canonical"], k: int, data: Grams | None
 ) -> Starts:
     """`data` is a continuous outcome's, whose u and w are independent; None is for a binary one."""
     in_u, in_w = np.arange(k), free.size // 2 + np.arange(k)

@@ -1,6 +1,7 @@
 """Reading the columns asked for from a cohort's files, and joining them by ID."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,16 @@ from jaxmr.io import join
 from jaxmr.io.catalog import Catalog, Place
 from jaxmr.io.dataset import Dataset, Origin
 from jaxmr.io.genotypes import VariantFile
+from jaxmr.io.source import Source
 
 _DOUBTFUL_OVERLAP = 0.9
+_MOST_CELLS = 2**24  # in a lazy dataset's frame
 
 
 class _Part(NamedTuple):
     frame: pd.DataFrame  # indexed by ID
     origin: Origin
+    later: Collection[str] = ()  # columns that are still in the file
 
 
 def assemble(
@@ -31,10 +35,12 @@ def assemble(
     *,
     labels: Collection[str] = (),
     required: Collection[str] = (),
+    lazy: bool = False,
 ) -> Dataset:
     """Read and join. `columns` maps each name to its role, for messages; those in `labels` stay as written.
 
-    An instrument may be absent, unless it is `required` and there are no genotype files to lack it.
+    An instrument may be absent, unless it is `required` and there are no genotype files to lack it. With `lazy`,
+    a large dataset's frame lacks the columns that can be read, or spread over all the people, when they are needed.
     """
     if not 0 <= min_overlap <= 1:
         raise DataError(f"min_overlap must be a share from 0 to 1, but it is {min_overlap}.")
@@ -49,7 +55,10 @@ def assemble(
     wanted = [sought * (i in binary) for i in range(len(sources))]
     for place in (place for found in places.values() for place in found):
         wanted[place.source].append(place.column)
-    parts = _read_parts(catalog, wanted, {p.column for name in labels for p in places.get(name, [])})
+    at_once = {
+        p.column for name, found in places.items() for p in found if len(found) > 1 or name in labels or not lazy
+    }
+    parts = _read_parts(catalog, wanted, {p.column for name in labels for p in places.get(name, [])}, at_once)
     places |= {name: [Place(i, name) for i in binary if name in parts[i].frame] for name in sought}
     _require(catalog, columns, [name for name in sought if not places[name]])
     home = {name: _choose(name, found, parts) for name, found in places.items() if found}
@@ -59,8 +68,12 @@ def assemble(
     others = [i for i in range(len(sources)) if i not in genotyped or supplies[i] & set(columns)]
     people, left_out, notes = _people(parts, genotyped, others, min_overlap)
 
-    aligned = [part.frame if len(parts) == 1 else part.frame.reindex(people) for part in parts]
-    frame = pd.DataFrame({name: aligned[i][column] for name, (i, column) in home.items()}, index=people, copy=False)
+    aligners = [_aligner(source, part, people) for source, part in zip(sources, parts, strict=True)]
+    fetch: dict[str, Callable[[], pd.Series]] = {
+        name: partial(aligners[i], column) for name, (i, column) in home.items()
+    }
+    later = fetch if lazy and (len(people) * len(home) > _MOST_CELLS or any(part.later for part in parts)) else {}
+    frame = pd.DataFrame({name: fetch[name]() for name in home if name not in later}, index=people, copy=False)
     alleles = {name: found for name in instruments if name in home and (found := _alleles(catalog, home[name]))}
     if alleles:
         notes.append(f"Counted alleles: {listing((f'{name} {pair.counted}' for name, pair in alleles.items()), 8)}.")
@@ -78,7 +91,20 @@ def assemble(
     ]
     dedicated = {i for i in others if len(others) > 1}
     homes = {name: place.source for name, place in home.items()}
-    return Dataset(frame, notes, alleles, [part.origin for part in parts], homes, dedicated, absent, left_out)
+    return Dataset(frame, notes, alleles, [part.origin for part in parts], homes, dedicated, absent, left_out, later)
+
+
+def _aligner(source: Source, part: _Part, people: pd.Index) -> Callable[[str], pd.Series]:
+    """A function from the name of a file's column to its cells for these people."""
+    rows = None if part.frame.index.equals(people) else part.frame.index.get_indexer(people)
+
+    def fetch(column: str) -> pd.Series:
+        series = (source.read([column]) if column in part.later else part.frame)[column]
+        values = series.values if isinstance(series.dtype, np.dtype) else series.array
+        values = values if rows is None else pd.api.extensions.take(values, rows, allow_fill=True)
+        return pd.Series(values, people, values.dtype, copy=False)
+
+    return fetch
 
 
 def _require(catalog: Catalog, columns: Mapping[str, str], unknown: list[str]) -> None:
@@ -87,7 +113,7 @@ def _require(catalog: Catalog, columns: Mapping[str, str], unknown: list[str]) -
             raise catalog.unknown(name, columns[name])
 
 
-def _read_parts(catalog: Catalog, wanted: list[list[str]], labels: set[str]) -> list[_Part]:
+def _read_parts(catalog: Catalog, wanted: list[list[str]], labels: set[str], at_once: set[str]) -> list[_Part]:
     """Where a format offers several ID columns, the one that matches a plain table's best is taken."""
     several, candidates = len(catalog.sources) > 1, [catalog.own_ids(i) for i in range(len(catalog.sources))]
     for source, ids in zip(catalog.sources, candidates, strict=True):
@@ -103,23 +129,27 @@ def _read_parts(catalog: Catalog, wanted: list[list[str]], labels: set[str]) -> 
     parts: dict[int, _Part] = {}
     for i in sorted(range(len(candidates)), key=lambda i: len(candidates[i]) > 1):
         source, ids = catalog.sources[i], candidates[i]
-        frame = source.read(list(dict.fromkeys([*ids, *wanted[i]])) or source.names[:1], {*ids, *labels})
+        names = list(dict.fromkeys([*ids, *wanted[i]]))
+        later = set(names) - at_once - set(ids) if source.is_lazy(len(names)) else set()
+        frame = source.read([name for name in names if name not in later] or source.names[:1], {*ids, *labels})
         if not len(frame):
             raise DataError(f"{source.path} has no rows of data.")
         if not ids:
-            parts[i] = _Part(frame, Origin(source.path, source.format, None, frame.index.to_series()))
+            parts[i] = _Part(frame, Origin(source.path, source.format, None, frame.index.to_series()), later)
             continue
         found = {name: join.as_ids(frame[name], source.path) for name in ids}
         known = next(iter(parts.values())).frame.index if parts else pd.Index([])
         name = max(found, key=lambda name: known.isin(found[name]).sum())
         blank = np.asarray(found[name] == "")
+        if later and blank.any():  # the rows with no ID must be seen
+            frame, later = source.read(names, {*ids, *labels}), set()
         if (lost := blank & frame.drop(columns=ids).notna().any(axis=1).to_numpy()).any():
             raise DataError(f"Column {name!r} of {source.path} has no ID in row {frame.index[lost][0]}. Fill it in.")
         people = found[name][~blank].rename(name)
         join.check_unique(people, name, source.path)
         frame = frame[~blank] if blank.any() else frame
         parts[i] = _Part(
-            frame.set_axis(people), Origin(source.path, source.format, name, pd.Series(frame.index, people))
+            frame.set_axis(people), Origin(source.path, source.format, name, pd.Series(frame.index, people)), later
         )
     return [parts[i] for i in range(len(parts))]
 

@@ -1,5 +1,6 @@
 """A cohort read from files, which remembers the file behind each column."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -34,6 +35,7 @@ class Dataset:
     _dedicated: set[int] = field(default_factory=set)  # the origins whose lists of people say who was assayed
     _absent: dict[str, str] = field(default_factory=dict)  # why genotype files did not give a variant
     _left_out: dict[str, int] = field(default_factory=dict)
+    _later: dict[str, Callable[[], pd.Series]] = field(default_factory=dict)  # columns that the frame lacks
 
     def __repr__(self) -> str:
         return "\n".join([f"Dataset: {len(self.frame):,} people, {self.frame.shape[1]:,} columns", *self.notes])
@@ -46,7 +48,11 @@ class _JoinedTable(Table):
     def __init__(self, dataset: Dataset) -> None:
         super().__init__(dataset.frame, " or ".join(str(origin.path) for origin in dataset._origins))
         self._dataset = dataset
+        self._keys |= {name: name for name in dataset._later}
         self._listed = cache(lambda i: dataset.frame.index.isin(dataset._origins[i].rows.index))
+
+    def series(self, name: str) -> pd.Series:
+        return self._dataset._later[name]() if name in self._dataset._later else super().series(name)
 
     def variant(self, name: str) -> tuple[str, Alleles | None] | None:
         known = name in self and name in self._dataset.alleles

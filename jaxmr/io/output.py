@@ -1,14 +1,18 @@
 """Writing tables: at full precision, whole or not at all, and never over an input."""
 
+import hashlib
+import json
 import os
-import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from jaxmr.errors import DataError
+from jaxmr.files import replacing
 
 FORMAT_VERSION = 1
 
@@ -41,32 +45,48 @@ def _check_target(path: Path, inputs: Sequence[Path], *beside: Path) -> None:
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write in the format that the suffix names."""
-    with replacing(path) as partial:
-        if path.suffix.lower() == ".parquet":
-            versioned = table.copy(deep=False)
-            versioned.attrs = {**table.attrs, "jaxmr_format": FORMAT_VERSION}
-            versioned.to_parquet(partial, index=False)
-        else:
-            texts = {str(name): table[name].map(_as_text) for name in table if table[name].dtype.kind not in "fiub"}
-            delimiter = DELIMITERS[path.suffix.lower()]
-            table.assign(**texts).to_csv(partial, sep=delimiter, index=False, na_rep="NA", lineterminator="\n")
+    with replacing(path) as partial, closing(TableWriter(partial, path.suffix)) as writer:
+        writer.append(table)
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file beside `path`, which takes its place only if the block ends well."""
-    target = path.resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        named = error.filename if error.filename and Path(error.filename) != partial else path
-        raise OSError(error.errno, error.strerror or str(error), str(named)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+class TableWriter:
+    """Writes a table piece by piece."""
+
+    def __init__(self, path: Path, suffix: str) -> None:
+        self._path, self._suffix = path, suffix.lower()
+        self._file: Any = None
+
+    def append(self, table: pd.DataFrame) -> None:
+        if self._suffix == ".parquet":
+            return self._append_parquet(table)
+        first = self._file is None
+        self._file = self._file or self._path.open("w", encoding="utf-8", newline="")
+        table = table.copy(deep=False)
+        table.attrs = {}  # or pandas copies them at each step
+        for name in (name for name in table if table[name].dtype.kind not in "fiub"):
+            if risky := {cell: text for cell in table[name].unique() if (text := _as_text(cell)) is not cell}:
+                table[name] = table[name].astype(object).replace(risky)
+        layout: dict[str, Any] = {"sep": DELIMITERS[self._suffix], "na_rep": "NA", "lineterminator": "\n"}
+        table.to_csv(self._file, header=first, index=False, **layout)
+
+    def _append_parquet(self, table: pd.DataFrame) -> None:
+        import pyarrow.parquet  # late, because it is slow to import
+
+        piece = pa.Table.from_pandas(table, preserve_index=False)
+        if self._file is None:  # a column of text may have none in the first piece
+            fields = [f.with_type(pa.large_string()) if f.type == pa.null() else f for f in piece.schema]
+            attrs = json.dumps({**table.attrs, "jaxmr_format": FORMAT_VERSION})
+            self._file = pyarrow.parquet.ParquetWriter(self._path, pa.schema(fields, {"PANDAS_ATTRS": attrs}))
+        self._file.write_table(piece.cast(self._file.schema))
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _as_text(cell: object) -> object:

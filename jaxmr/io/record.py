@@ -1,8 +1,9 @@
 """The JSON record that lies beside each file of results."""
 
-import hashlib
 import json
 import platform
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, closing
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -12,8 +13,10 @@ import pandas as pd
 
 from jaxmr import __version__
 from jaxmr.cohort.notes import WARNING
+from jaxmr.files import replacing
 from jaxmr.io.dataset import Dataset
-from jaxmr.io.output import FORMAT_VERSION
+from jaxmr.io.output import FORMAT_VERSION, TableWriter, sha256
+from jaxmr.io.overview import Overview
 
 RECORD_VERSION = 1
 
@@ -25,9 +28,8 @@ def record_path(results: Path) -> Path:
 
 
 def run_record(
-    command: list[str], settings: dict[str, Any], inputs: list[Path], dataset: Dataset, results: pd.DataFrame
+    command: list[str], settings: dict[str, Any], inputs: list[Path], dataset: Dataset, results: Overview
 ) -> dict[str, Any]:
-    """`results` is a scan's table, with its attrs."""
     kept, notes = results.attrs["n_kept"], [*dataset.notes, *results.attrs["notes"]]
     joined = {
         origin.path: {
@@ -38,12 +40,11 @@ def run_record(
         }
         for origin in dataset._origins
     }
-    with_outcome = results[results["n"] > 0].groupby("outcome", sort=False)["n"].max()
     return {
         "format": "jaxmr run record",
         "format_version": RECORD_VERSION,
         "results_format_version": FORMAT_VERSION,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "created": now(),
         "versions": {
             "jaxmr": __version__,
             "python": platform.python_version(),
@@ -55,22 +56,43 @@ def run_record(
         "people": {
             "kept": kept,
             "left_out": {**dataset._left_out, **results.attrs["left_out"]},
-            "missing_outcome": {name: kept - int(n) for name, n in with_outcome.items()},
+            "missing_outcome": {name: kept - int(n) for name, n in results.people.items()},
         },
         "counted_alleles": {name: alleles.counted for name, alleles in dataset.alleles.items()},
         "dropped_variants": results.attrs["dropped_variants"],
-        "pairs": {status: int(count) for status, count in results["status"].value_counts().items()},
+        "pairs": dict(results.statuses.most_common()),
         "warnings": [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
         "notes": [note for note in notes if not note.startswith(WARNING)],
     }
 
 
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
 def describe(path: Path) -> dict[str, Any]:
-    size, digest = path.stat().st_size, None
-    if size <= _LARGEST_HASHED:
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return {"path": str(path), "bytes": size, "sha256": digest}
+    size = path.stat().st_size
+    return {"path": str(path), "bytes": size, "sha256": sha256(path) if size <= _LARGEST_HASHED else None}
+
+
+def write_recorded(
+    paths: Sequence[Path], pieces: Iterable[Sequence[pd.DataFrame]], record: Callable[[int, Path], dict[str, Any]]
+) -> None:
+    """Write tables that come in pieces, and beside each its record. Nothing is replaced until all are written.
+
+    `record` is given a table's position in `paths`, and the finished file.
+    """
+    with ExitStack() as stack:
+        records, files = ([stack.enter_context(replacing(p)) for p in own] for own in (map(record_path, paths), paths))
+        with ExitStack() as writing:
+            writers = [
+                writing.enter_context(closing(TableWriter(f, p.suffix))) for f, p in zip(files, paths, strict=True)
+            ]
+            for tables in pieces:
+                for writer, table in zip(writers, tables, strict=True):
+                    writer.append(table)
+        for i, file in enumerate(files):
+            write_record(record(i, file), records[i])
 
 
 def write_record(record: dict[str, Any], path: Path) -> None:

@@ -13,12 +13,14 @@ from jaxmr.io.output import DELIMITERS, FORMAT_VERSION, from_text
 from jaxmr.io.record import RECORD_VERSION, record_path
 from jaxmr.io.source import reading
 
-_TEXT = ["exposure", "outcome", "status", "message", "ar_shape", "family", "case", "method"]
+_ALLELES = [f"{allele}_allele.{side}" for allele in ("effect", "other") for side in ("exposure", "outcome")]
+_OPTIONAL = ["ar_shape", "case", "SNP", *_ALLELES]
+_TEXT = ["exposure", "outcome", "status", "message", "family", "method", "id.exposure", "id.outcome", *_OPTIONAL]
 
 
 def read_results(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The table, and the record that lies beside it; that is empty if there is none."""
-    suffix, record = path.suffix.lower(), _read_record(record_path(path))
+    suffix, record = path.suffix.lower(), read_record(record_path(path))
     if suffix not in (*DELIMITERS, ".parquet"):
         raise DataError(f"{path} is not the result of a scan, which ends in .tsv, .csv or .parquet.")
     with reading(path, "the result of a scan"):
@@ -39,12 +41,12 @@ def _read_text(path: Path, delimiter: str) -> pd.DataFrame:
     ).to_pandas()
     for name in set(_TEXT).intersection(results):
         results[name] = results[name].map(from_text)
-        if name in ("ar_shape", "case"):
+        if name in _OPTIONAL:
             results[name] = results[name].mask(results[name] == "NA")
     return results
 
 
-def _read_record(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> dict[str, Any]:
     if not path.exists():
         return {}
     with reading(path, "the record of a run"):

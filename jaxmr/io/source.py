@@ -11,7 +11,7 @@ from types import ModuleType
 import pandas as pd
 
 from jaxmr.cohort.notes import Notes
-from jaxmr.errors import DataError
+from jaxmr.errors import DataError, UnreadableFile
 
 LIMITS = {
     "rows": 20_000_000,
@@ -63,6 +63,10 @@ class Source(ABC):
         """Those that come when no columns are named."""
         return self.annotations
 
+    def is_lazy(self, columns: int) -> bool:
+        """Whether so many columns are better read one at a time, when they are needed."""
+        return False
+
     @abstractmethod
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
         """These columns, with those in `text` left as written. The index has the row numbers that a user sees."""
@@ -82,7 +86,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except BaseException as error:  # a panic in a Rust library is no Exception
         reason = " ".join(str(error).split())[:200] or type(error).__name__
-        raise DataError(f"{path} cannot be read as {kind}: {reason}. It may be truncated or corrupt.") from None
+        raise UnreadableFile(f"{path} cannot be read as {kind}: {reason}. It may be truncated or corrupt.") from None
 
 
 def optional(module: str, path: Path) -> ModuleType:

@@ -18,7 +18,8 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from jaxmr.cohort.notes import WARNING
-from jaxmr.io.output import check_page, replacing
+from jaxmr.files import replacing
+from jaxmr.io.output import check_page
 from jaxmr.report import methods, scans
 from jaxmr.results.pvalues import format_pvalue
 

@@ -5,19 +5,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
-from scipy import special
+from jaxtyping import Float, Int
 
-from jaxmr.batch.packing import TILE, aligned, room_for
+from jaxmr.batch.packing import TILE, Pool, complete, one_lane, tiles_for
 from jaxmr.engine.solution import Status
 from jaxmr.exposure import comparison
 from jaxmr.exposure.comparison import Observed
-from jaxmr.exposure.model import Censored, Data
+from jaxmr.exposure.model import Grams
 from jaxmr.exposure.models import GAUSSIAN, Model
-from jaxmr.exposure.problem import Problem
 from jaxmr.exposure.solve import solve_batch
 from jaxmr.exposure.solved import Output, Settings, Solved
-from jaxmr.results.pvalues import chi2_pvalue
+from jaxmr.results.pvalues import chi2_pvalue, t_pvalue
 
 PerReplicate = Float[np.ndarray, " replicate"]
 
@@ -34,16 +32,14 @@ class Estimates(NamedTuple):
 
     @property
     def pvalue(self) -> PerReplicate:
-        return 2 * special.stdtr(self.df, -np.abs(self.estimate / self.se))
+        return t_pvalue(self.estimate / self.se, self.df)
 
 
 class Fitter:
     """Every call has the same shape, so the kernel is compiled once."""
 
     def __init__(self, size: int, columns: int, most_censored: int) -> None:
-        room = room_for(most_censored)
-        self._size, self._values, self._side = size, aligned(size, room, columns, TILE), aligned(size, room, TILE)
-        self._weight = aligned(size, room, TILE)
+        self._size, self._pool = size, Pool(size * tiles_for(most_censored), columns, 1)
 
     def fit(self, method: str, batch: Sequence[Observed], rngs: Sequence[np.random.Generator]) -> Estimates:
         if method == "mle":
@@ -67,24 +63,21 @@ class Fitter:
         return Estimates(estimate, np.sqrt(variance), df, nothing, nothing, nothing)
 
     def _likelihood(self, batch: Sequence[Observed]) -> Solved:
-        n_tiles = -(-max(len(one.side) for one in batch) // TILE)
-        for slot in range(self._size):
-            one, rows = batch[slot % len(batch)], np.zeros((self._values.shape[2] + 1, n_tiles * TILE))
-            rows[:-1, : len(one.side)], rows[-1, : len(one.side)] = one.censored, one.side
-            tiles = rows.reshape(len(rows), n_tiles, TILE)
-            self._values[slot, :n_tiles], self._side[slot, :n_tiles] = tiles[:-1].swapaxes(0, 1), tiles[-1]
-        np.abs(self._side[:, :n_tiles], out=self._weight[:, :n_tiles])
+        needed = tiles_for(np.array([len(one.side) for one in batch]))
+        rows, span = np.zeros((len(batch[0].exact) + 1, TILE * needed.sum())), np.zeros((self._size, 2), np.int32)
+        span[: len(batch)] = np.stack([needed.cumsum() - needed, needed.cumsum()], axis=1)
+        for one, start in zip(batch, TILE * span[:, 0], strict=False):
+            rows[:, start : start + len(one.side)] = np.vstack([one.censored, one.side])
+        self._pool.fill(np.delete(rows[:-1], -2, 0), rows[None, -3], rows[-1], np.abs(rows[None, -1]))
         summaries = zip(*((one.n, one.n_exact, one.everyone, one.exact) for one in batch), strict=True)
-        return self._solve([np.array(part, float) for part in summaries], n_tiles)
+        return self._solve(Grams(*(np.array(part, float) for part in summaries)), span)  # type: ignore[arg-type]
 
     def _complete(self, grams: Float[np.ndarray, "fit column column"], n: Float[np.ndarray, " fit"]) -> Solved:
-        return self._solve([1.0 * n, 1.0 * n, grams[:, :-1, :-1], grams], 0)
+        return self._solve(complete(grams, n))
 
-    def _solve(self, summaries: list[np.ndarray], n_tiles: int) -> Solved:
-        count = len(summaries[0])
-        n, n_exact, gram_all, gram_exact = (part[np.arange(self._size) % count] for part in summaries)
-        data = Data(n, n_exact, gram_all, gram_exact, Censored(self._values, self._side, self._weight))  # type: ignore[arg-type]
-        problems = Problem(data, np.zeros_like(gram_exact), np.zeros(self._size), np.int32(n_tiles))  # type: ignore[arg-type]
+    def _solve(self, data: Grams, span: Int[np.ndarray, "fit 2"] | None = None) -> Solved:
+        count = len(data.n)
+        problems = one_lane(jax.tree.map(lambda part: part[np.arange(self._size) % count], data), self._pool, span)
         with jax.enable_x64():
             solved = solve_batch(problems, Settings("newton", 1e-8, 100), Model(GAUSSIAN, 1), Output(linear=True))
         return jax.tree.map(lambda part: np.asarray(part)[:count], solved)

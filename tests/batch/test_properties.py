@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmr
-from jaxmr.batch import run
-from jaxmr.batch.grams import pair_grams
+from jaxmr.batch import plan
+from jaxmr.batch.grams import Shared, pair_grams
 from tests.helpers import COVARIATES, NUMBERS, assert_same, cohort, fit, scan
 
 seeds = st.integers(0, 10**6)
@@ -52,7 +52,8 @@ def test_inert_instrument_columns_change_nothing():
 def test_the_size_of_a_block_changes_nothing(monkeypatch):
     table, model = many(0)
     whole = scan(table, **model)
-    monkeypatch.setattr(run, "_BLOCK_DOUBLES", 1900)
+    monkeypatch.setattr(plan, "_MOST_OUTCOMES", 2)
+    monkeypatch.setattr(plan, "_MOST_EXPOSURES", 1)
     pd.testing.assert_frame_equal(scan(table, **model), whole, rtol=1e-8)
 
 
@@ -60,11 +61,14 @@ def test_the_size_of_a_block_changes_nothing(monkeypatch):
 def test_shared_grams_equal_each_pairs_own(seed):
     rng = np.random.default_rng(seed)
     e, j, p, o, n = *rng.integers(1, 6, 4), rng.integers(1, 700)
-    mask, known = rng.random((e, n)) < 0.5, rng.random((o, n)) < rng.choice([0, 0.2, 0.9, 1], (o, 1))
+    mask, known = rng.random((e, n)) < rng.random((e, 1)), rng.random((o, n)) < rng.choice([0, 0.2, 0.9, 1], (o, 1))
     own, z, y = rng.normal(size=(e, j, n)) * mask[:, None], rng.normal(size=(p, n)), rng.normal(size=(o, n)) * known
-    grams = pair_grams(1.0 * mask, own, z, y, known)
+    shared = Shared(np.vstack([z, y]).T, known)
+    grams, of_everyone = pair_grams(shared, own, mask), pair_grams(shared, own, None)
     for a, b in np.ndindex(e, o):
-        d = np.vstack([own[a], z, y[b]])[:, mask[a] & known[b]]
+        d = np.vstack([own[a], z, y[b]])[:, known[b]]
+        np.testing.assert_allclose(of_everyone[a, b], d @ d.T, atol=1e-10)
+        d = np.vstack([own[a, :-1], z, y[b], own[a, -1]])[:, mask[a] & known[b]]
         np.testing.assert_allclose(grams[a, b], d @ d.T, atol=1e-10)
 
 

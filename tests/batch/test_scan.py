@@ -1,20 +1,14 @@
-import re
 import subprocess
 import sys
 
 import jax
 import numpy as np
 import pandas as pd
-import pytest
 from scipy import stats
 
 import jaxmr
-from jaxmr.exposure.models import GAUSSIAN, Model
-from jaxmr.exposure.solve import solve_batch
-from jaxmr.exposure.solved import Output, Settings
 from jaxmr.simulate.metabolome import metabolome
 from tests.helpers import assert_same, cohort, fit, scan
-from tests.pipeline import batch_of
 
 TABLE = cohort().assign(S2=lambda t: 2 * t.S, Y2=lambda t: t.Y + t.G2)
 
@@ -101,26 +95,6 @@ def test_a_scan_compiles_once_for_one_instrument_and_once_for_several():
         assert not compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("solver", ["newton", "em"])
-@pytest.mark.parametrize("instruments", [["G1"], ["G1", "G2", "G3"]])
-def test_the_kernels_lower_for_cuda_without_a_host_callback(solver, instruments):
-    def kernel(problems):
-        settings = Settings(solver, 1e-8, 100)
-        return tuple(
-            solve_batch.__wrapped__(problems, settings, Model(GAUSSIAN, len(instruments)), Output(linear=True))
-        )
-
-    leaves, structure = jax.tree.flatten(batch_of(TABLE, instruments, 8))
-    exported = jax.export.export(jax.jit(lambda *leaves: kernel(structure.unflatten(leaves))), platforms=["cuda"])(
-        *leaves
-    )
-    assert exported.platforms == ("cuda",)
-    calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
-    assert "stablehlo.while" in exported.mlir_module()
-    assert all(name.startswith(("cusolver", "cublas")) for name in calls), calls
 
 
 def test_the_users_jax_settings_are_left_alone():

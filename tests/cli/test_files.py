@@ -95,7 +95,7 @@ def test_a_failed_write_leaves_the_old_results(command, expected, monkeypatch):
     before = {path: path.read_bytes() for path in Path().iterdir()}
 
     def fill_the_disk(self, path, **_):
-        path.write_text("half")
+        path.write("half")
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)

@@ -173,7 +173,7 @@ def test_one_scan_mixes_families_and_goes_on_past_bad_outcomes():
 def test_a_batch_of_outcomes_as_on_a_gpu_gives_the_same(monkeypatch):
     table = disease(slope=0.2).assign(A=lambda t: t.Y[50:], B=lambda t: 1 - t.Y)
     alone = scan(table, outcomes=["Y", "A", "B"], **BINARY)
-    monkeypatch.setattr("jaxmr.batch.binary.batch_size", lambda: 2)
+    monkeypatch.setattr("jaxmr.batch.binary.binary_pairs_in_batch", lambda: 2)
     pd.testing.assert_frame_equal(scan(table, outcomes=["Y", "A", "B"], **BINARY), alone, rtol=1e-7)
 
 

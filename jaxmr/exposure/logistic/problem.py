@@ -41,8 +41,16 @@ class Problem(eqx.Module):
     rule: Quadrature
 
 
-def batch_axes(problems: Problem) -> Problem:
-    return Problem(Tiles(None, None, 0, 0), None, 0, 0, 0, 0, problems.rule)  # type: ignore[arg-type]
+def each_pair(function: Callable[..., Total], problems: Problem, *extra: Array) -> Total:
+    """`function(problem, *extra)` over a batch."""
+    axes = Problem(Tiles(None, None, 0, 0), None, 0, 0, 0, 0, problems.rule)  # type: ignore[arg-type]
+    return jax.vmap(function, (axes, *[0] * len(extra)))(problems, *extra)
+
+
+def first_pair(problems: Problem) -> Problem:
+    tiles = problems.tiles._replace(outcome=problems.tiles.outcome[0], weight=problems.tiles.weight[0])
+    own = problems.n_exact[0], problems.gram_exact[0], problems.slack[0], problems.start[0]
+    return Problem(tiles, problems.bounds, *own, problems.rule)
 
 
 def add_tiles(kind: int, term: Callable[[Tiles], Total], problem: Problem) -> Total:

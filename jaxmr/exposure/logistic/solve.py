@@ -17,7 +17,7 @@ from jaxmr.engine.newton import Newton
 from jaxmr.engine.quadrature import STEEPEST
 from jaxmr.engine.solution import Solution, Status
 from jaxmr.exposure.logistic import em
-from jaxmr.exposure.logistic.problem import Problem, batch_axes, canonical_loglik, expand_canonical, slope_of
+from jaxmr.exposure.logistic.problem import Problem, canonical_loglik, each_pair, expand_canonical, slope_of
 from jaxmr.exposure.models import Model, Point
 from jaxmr.exposure.parameters import Canonical, from_restricted, split, to_restricted
 from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, confirm
@@ -26,9 +26,9 @@ from jaxmr.exposure.starts import best_from, find_starts, project
 _FOR_LOGLIK = 1e-2  # in standard errors. From this near, the quadratic gives the maximum to about 1e-7
 
 
-@kernel("model", "output")
+@kernel("model", "output", stored=True)
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
-    return jax.vmap(lambda problem: _solve(problem, settings, model, output), (batch_axes(problems),))(problems)
+    return each_pair(lambda problem: _solve(problem, settings, model, output), problems)
 
 
 def _solve(problem: Problem, settings: Settings, model: Model, output: Output) -> Solved:

@@ -1,0 +1,75 @@
+"""Compiled kernels on disk, which load without being traced again. Any trouble with a file costs only time."""
+
+import hashlib
+import os
+import pickle
+import re
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxmr.files import replacing
+
+_DIGEST = 32  # bytes
+
+
+class KernelStore:
+    """For one CPU device. The folder must belong to one kind of processor, and to a user whose code is trusted."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._lock = folder, threading.Lock()
+        self._loaded: dict[Any, Callable[..., Any]] = {}
+
+    def call(self, name: str, lower: Callable[[], Any], static: tuple[Any, ...], traced: tuple[Any, ...]) -> Any:
+        """The `repr` of the static arguments, less any addresses, must tell them apart."""
+        leaves, structure = jax.tree.flatten(traced)
+        key = name, static, structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with self._lock:
+            if key not in self._loaded:
+                about = f"{_environment()} {re.sub(r' at 0x[0-9a-fA-F]+', '', repr(key))}".encode()
+                path = self._folder / f"{hashlib.sha256(about).hexdigest()[:32]}.kernel"
+                self._loaded[key] = _load(path, about) or _save(lower().compile(), path, about)
+        return self._loaded[key](*traced)
+
+
+def _load(path: Path, about: bytes) -> Any:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    with suppress(Exception):
+        content = path.read_bytes()
+        if content[:_DIGEST] == hashlib.sha256(about + content[_DIGEST:]).digest():
+            _link_lapack()
+            return deserialize_and_load(*pickle.loads(content[_DIGEST:]))
+    return None
+
+
+def _save(compiled: Any, path: Path, about: bytes) -> Any:
+    from jax.experimental.serialize_executable import serialize
+
+    with suppress(Exception), replacing(path) as unfinished:
+        content = pickle.dumps(serialize(compiled))
+        unfinished.write_bytes(hashlib.sha256(about + content).digest() + content)
+    return compiled
+
+
+def _link_lapack() -> None:
+    """JAX does this only when it lowers a factorisation, and a loaded kernel crashes without it."""
+    from jaxlib.cpu import _lapack
+
+    _lapack.initialize()
+
+
+@cache
+def _environment() -> str:
+    """All else that the machine code depends on: the source, the libraries, and their settings."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        source.update(path.read_bytes())
+    settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
+    return repr([source.hexdigest(), [version(name) for name in ("jax", "jaxlib", "equinox", "numpy")], settings])
