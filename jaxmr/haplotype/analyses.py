@@ -60,6 +60,7 @@ def frequencies(
         loglik=blank * kept.loglik,
         iterations=kept.iterations,
         unmatched=rows[~kept.matched],
+        left_out={"unmatched": int(np.sum(~kept.matched))},
         _posterior=partial(tables.posterior, kept.names, phases.pairs, values, rows[kept.matched], *of_rows),
     )
 
@@ -128,7 +129,6 @@ def fit(
     _note_ridges(study.kept, study.on_ridge, notes)
 
     params, cov = tables.estimates(study.units.names, study.units.values(solved.params), study.covariance(solved))
-    reference = [name for name, group in zip(study.kept.names, study.terms.groups, strict=True) if not group]
     issue_warnings(notes.sentences())
     return Fit(
         params=params,
@@ -140,12 +140,13 @@ def fit(
         snps=tuple(phasing.snps),
         outcome=model.outcome,
         design=model.design,
-        reference=tuple(reference),
+        reference=study.reference,
         loglik=solved.loglik,
         iterations=solved.iterations,
         frequencies=tables.fitted_frequencies(study, solved),
         baseline=tables.baseline(study, solved) if model.design == "cohort" else None,
         unmatched=study.unmatched,
+        left_out={**study.sample.left_out, "unmatched": len(study.unmatched)},
         _details=Details(study, maximum, errors),
     )
 

@@ -81,8 +81,8 @@ def check_independence(people: People, kept: Kept, terms: Terms, notes: Notes) -
         # In the other designs independence only helps to tell the phase, so the harm is small.
         say, harm = (notes.warn, "biases") if people.design in CASE_CONTROL else (notes.add, "can bias")
         say(
-            f"The haplotypes go with covariates that the model takes to be independent of them (p < {_INDEPENDENCE:g}), "
-            f"which {harm} the effects. Give dependence=True (--dependence)."
+            f"The haplotypes go with covariates that the model takes to be independent of them "
+            f"(p < {_INDEPENDENCE:g}), which {harm} the effects. Give dependence=True (--dependence)."
         )
 
 

@@ -19,6 +19,7 @@ Frequencies = Float[np.ndarray, " haplotype"]
 TOLERANCE, MAX_ITERATIONS = 1e-10, 100_000
 _STARTS = 8
 _ROUGH = 1e-4  # the tolerance at which the starts are compared
+_DEAD = 1e-20  # a frequency that has fallen this low by then is zero, which spares most of the pairs
 _NEAR, _APART = 1.0, 0.02  # a rival maximum is this near in log-likelihood, and this far in some frequency
 _FLAT = 1e-3  # the share of its information that a direction keeps when phase is unknown, if it is on a ridge
 
@@ -37,7 +38,9 @@ def estimate(phases: Phases, seed: int, tolerance: float, max_iterations: int) -
     starts[0] = 1 + starts[0] / 100  # exactly equal frequencies can be a saddle, which EM never leaves
     found = refine(phases, starts, max(_ROUGH, tolerance), max_iterations)
     best = max(found, key=lambda one: one.loglik)
-    (last,) = refine(phases, best.frequencies[None], tolerance, max_iterations)
+    alive = np.minimum(best.frequencies[phases.pairs.first], best.frequencies[phases.pairs.second]) > _DEAD
+    fewer = phases._replace(pairs=jax.tree.map(lambda part: part[alive], phases.pairs))
+    (last,) = refine(fewer, best.frequencies[None], tolerance, max_iterations)
     rivals = [np.abs(one.frequencies - last.frequencies).max() for one in found if one.loglik > last.loglik - _NEAR]
     return last._replace(iterations=best.iterations + last.iterations, rivalled=max(rivals, default=0) > _APART)
 

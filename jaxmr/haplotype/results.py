@@ -59,7 +59,8 @@ class Frequencies(Estimates):
     snps: tuple[str, ...]
     loglik: float
     iterations: int
-    unmatched: pd.Index  # the table's rows that no kept pair fits; they are left out
+    unmatched: pd.Index  # the table's rows that no kept pair fits
+    left_out: dict[str, int]  # how many people, by reason
     _posterior: Callable[[], pd.DataFrame]
 
     def posterior(self) -> pd.DataFrame:
@@ -90,7 +91,8 @@ class Fit(Estimates):
     iterations: int
     frequencies: pd.DataFrame  # in the population, with the columns of `params`
     baseline: pd.DataFrame | None  # of a cohort: for two reference haplotypes, and every covariate at zero
-    unmatched: pd.Index  # the table's rows that no kept pair fits; they are left out
+    unmatched: pd.Index  # the table's rows that no kept pair fits
+    left_out: dict[str, int]  # how many people, by reason
     _details: Details
 
     def test(self, parameters: Names = "haplotypes") -> pd.DataFrame:
@@ -113,7 +115,7 @@ class Fit(Estimates):
         )
 
     def information(self, method: str = "autodiff") -> pd.DataFrame:
-        """The information on `params`, with the frequencies and jumps profiled out: "autodiff", "louis" or "profile"."""
+        """The information on `params`, with frequencies and jumps profiled out: "autodiff", "louis" or "profile"."""
         self._require_ok()
         study, solved, _ = self._details
         back = np.linalg.inv(study.units.jacobian(solved.params))

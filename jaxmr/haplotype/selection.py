@@ -1,5 +1,6 @@
 """Which haplotypes are kept, and which of them get a term in the regression."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from jaxmr.haplotype.problem import MODES
 from jaxmr.haplotype.request import Phasing
 
 POOL = "rare"
-MOST_HAPLOTYPES = 256
+MOST_HAPLOTYPES = 2000
+MOST_IN_A_FIT = 300
 MOST_TERMS = 40
 
 _ABSENT = 0.01  # expected copies in the whole sample
@@ -80,12 +82,7 @@ def keep(
             f"{done}, for a frequency below {phasing.min_frequency:g}: {counted(few, 'haplotype')}, with "
             f"{first.frequencies[rare].sum():.3g} in all."
         )
-    if stays.sum() > MOST_HAPLOTYPES:
-        raise DataError(
-            f"There are {stays.sum():,} haplotypes, and the limit is {MOST_HAPLOTYPES}. Use fewer SNPs, or drop the "
-            "rare ones with rare='prune' and min_frequency.",
-            "too_many_haplotypes",
-        )
+    _check_count(int(stays.sum()), MOST_HAPLOTYPES)
 
     order = np.flatnonzero(stays)[np.argsort(-first.frequencies[stays], kind="stable")]
     final = _fitting(calls, candidates.haplotypes[order])
@@ -103,8 +100,13 @@ def keep(
     )
 
 
-def choose_terms(kept: Kept, mode: str, notes: Notes) -> Terms:
-    """The named haplotypes; or else each common one but the commonest, and the rare ones together."""
+def choose_terms(kept: Kept, mode: str, scarcer: float, notes: Notes) -> Terms:
+    """The named haplotypes; or else each common one but the commonest, and the rare ones together.
+
+    `scarcer` is the share of the cases, controls or events, whichever are fewer. The pool needs enough carriers to
+    expect a few of those, or its estimate would often be infinite.
+    """
+    _check_count(len(kept.names), MOST_IN_A_FIT)
     places, named = np.arange(len(kept.names)), kept.targets.size > 0
     members = {kept.names[i]: places == i for i in (kept.targets if named else places[~kept.rare][1:])}
     if not named and kept.rare.any() and not kept.rare.all():
@@ -122,10 +124,9 @@ def choose_terms(kept: Kept, mode: str, notes: Notes) -> Terms:
     for name, chances in carriers.items():
         if named and chances.sum() < 0.5:
             raise DataError(f"Nobody is likely to have {copies} of {name!r}. Choose other `effects`.", "not_carried")
-        if not named and chances.sum() < _FEWEST_CARRIERS:
-            notes.add(
-                f"Joined to the reference, since fewer than {_FEWEST_CARRIERS} people have {copies}: NAMES.", name
-            )
+        fewest = math.ceil(_FEWEST_CARRIERS / (scarcer if name == POOL else 1))
+        if not named and chances.sum() < fewest:
+            notes.add(f"Joined to the reference, since fewer than {fewest} people have {copies}: NAMES.", name)
             del members[name]
     groups = np.arange(1, len(members) + 1) @ np.array([*members.values()], int).reshape(-1, len(places))
     if not members or groups.all():
@@ -144,3 +145,12 @@ def _fitting(calls: Int[np.ndarray, "person snp"], haplotypes: Int[np.ndarray, "
             "no_genotypes",
         )
     return found
+
+
+def _check_count(haplotypes: int, most: int) -> None:
+    if haplotypes > most:
+        raise DataError(
+            f"There are {haplotypes:,} haplotypes, and the limit is {most:,}. Use fewer SNPs, or drop the rare ones "
+            "with rare='prune' and min_frequency.",
+            "too_many_haplotypes",
+        )

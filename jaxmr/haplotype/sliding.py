@@ -127,7 +127,7 @@ def _row(study: Study, full: Solved, null: Solved) -> dict[str, Any]:
         "wald_pvalue": wald_pvalue(tested),
         "interaction_pvalue": wald_pvalue(_rows(study, "interactions")),
         "haplotype": study.units.names[best],
-        "reference": study.kept.names[0],
+        "reference": " ".join(study.reference),
         "estimate": values[best],
         "se": se[best],
         "loglik": full.loglik,

@@ -34,6 +34,10 @@ class Study(NamedTuple):
     problem: Problem
     units: Units
 
+    @property
+    def reference(self) -> tuple[str, ...]:
+        return tuple(name for name, group in zip(self.kept.names, self.terms.groups, strict=True) if not group)
+
     def without(self, rows: Bool[np.ndarray, " interest"]) -> Problem:
         """The problem in which these reported parameters are zero."""
         return restricted(self.problem, self.units.linear[rows])
@@ -60,7 +64,9 @@ def prepare(snps: Sequence[Snp], rows: pd.Index, sample: Sample, phasing: Phasin
     people = sample.people.among(kept.matched)
     doubts.check_matched(kept, list(rows[~kept.matched]), notes)
     check_varies(people, model)
-    terms = choose_terms(kept, model.mode, notes)
+    share = people.outcome.mean() if model.family == "binomial" else 1.0
+    scarcer = min(share, 1 - share) if share < 1 and model.design != "cohort" else share
+    terms = choose_terms(kept, model.mode, scarcer, notes)
     on_ridge, held = frequency.ridges(kept.phases, kept.frequencies, terms.groups)
     problem = build(people, kept.phases, kept.frequencies, terms.groups, held, model.mode)
     doubts.check_carriers(people, terms, notes)
