@@ -3,6 +3,8 @@
 The engine knows no model and no table. `maximize` is the way in; see docs/engine.md.
 """
 
+from jaxmr.engine.bounded import BoundedNewton, Bounds, GaussNewton
+from jaxmr.engine.box import log_box
 from jaxmr.engine.check import DerivativeCheck, check_derivatives
 from jaxmr.engine.em import EM
 from jaxmr.engine.estimate import Estimate, maximize
@@ -16,13 +18,17 @@ from jaxmr.engine.solution import Solution, Status
 __all__ = [
     "EM",
     "LBFGS",
+    "BoundedNewton",
+    "Bounds",
     "DerivativeCheck",
     "Estimate",
+    "GaussNewton",
     "Newton",
     "Quadrature",
     "Solution",
     "Status",
     "check_derivatives",
+    "log_box",
     "log_cdf",
     "maximize",
     "mills_ratio",

@@ -1,0 +1,111 @@
+"""Level, bias and power of linkage and association in families.
+
+python benchmarks/pedigree_simulation.py {poisson,censored,association,power} [--replicates N] [--missing SHARE...]
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import jaxmr
+from jaxmr import pedigree
+from jaxmr.simulate.families import pedigrees
+
+MIDDLE, MEAN_COUNT, TOLERANCE = 50.22, 0.5, 1e-4
+TRUTHS = {"unlinked": (0.0, 0.8), "linked": (0.3, 0.5)}  # h2_major and h2_polygenic
+CASES = {"null": (0, 0), "familiality": (0, 0.5), "admixture": (0, 0), "linkage": (0.5, 0), "composite": (0.2, 0.3)}
+DESIGNS = {  # for power: the families, and the major gene
+    "population": ({"n": 200, "children": 0}, {"h2_major": 0.04, "r2": 0.64, "missing": 0.1}),
+    "nuclear": ({"n": 100, "children": 2}, {"h2_major": 0.04, "r2": 0.64, "missing": 0.1}),
+    "three generations": (
+        {"n": 30, "children": 5, "grandparents": True},
+        {"h2_major": 0.06, "r2": 0.64, "missing": 0.2},
+    ),
+}
+
+
+def latent(table: pd.DataFrame, major: float, polygenic: float) -> pd.Series:
+    return table[["major", "polygenic", "environment"]] @ np.sqrt([major, polygenic, 1 - major - polygenic])
+
+
+def copula(kind: str, seed: int) -> Iterator[dict]:
+    """Sibs have the trait, and their parents only genotypes."""
+    families = pedigrees(400, children=3 if kind == "poisson" else 2, seed=seed)
+    table = families.table
+    own = {"margin": "poisson"} if kind == "poisson" else {"margin": "censored_normal", "assay": jaxmr.Assay(lower=0)}
+    for truth, shares in TRUTHS.items():
+        z = latent(table, *shares).where(table["child"])
+        table["y"] = stats.poisson.ppf(special.ndtr(z), MEAN_COUNT) if kind == "poisson" else z.clip(0)
+        for method, settings in [("copula", own), ("standard", {})]:
+            row = pedigree.linkage(families, trait="y", positions=[MIDDLE], tolerance=TOLERANCE, **settings).iloc[0]
+            error = abs(row["h2_total"] - sum(shares)) / row["h2_total_se"]  # NaN on a boundary
+            covered = {"covered": np.nan if np.isnan(error) else 100.0 * (error < special.ndtri(0.975))}
+            covered["no_se"] = 100.0 * np.isnan(error)
+            yield {"truth": truth, "method": method, **row[["pvalue", "h2_major", "h2_total"]], **covered}
+
+
+def association(missing: float, seed: int) -> Iterator[dict]:
+    """Liu's 50 small three-generation pedigrees, and a marker of four alleles in equilibrium with the gene."""
+    families = pedigrees(50, children=5, grandparents=True, markers=1, r2=0, missing=missing, seed=seed)
+    table = families.table
+    for case, shares in CASES.items():
+        table["y"] = 100 + latent(table, *shares) + (case == "admixture") * (table["family"] % 2)
+        fit = pedigree.association(families, trait="y", markers="M1", tolerance=TOLERANCE)
+        yield {"missing": missing, "case": case, "pvalue": fit.pvalue, "f_pvalue": fit.f_pvalue}
+
+
+def power(seed: int) -> Iterator[dict]:
+    for design, (shape, gene) in DESIGNS.items():
+        families = pedigrees(**shape, **gene, h2_polygenic=0.3, markers=1, frequencies=(0.5, 0.5), seed=seed)
+        fit = pedigree.association(families, trait="trait", markers="M1", tolerance=TOLERANCE)
+        truth = -np.sqrt(2 * gene["h2_major"] * gene["r2"])
+        yield {"design": design, "f_pvalue": fit.f_pvalue, "effect_ratio": fit.params["estimate"]["M1[2]"] / truth}
+
+
+def predicted() -> pd.DataFrame:
+    rows = {}
+    for design, (shape, gene) in DESIGNS.items():
+        one = pedigrees(**shape | {"n": 1}, markers=1)
+        rows[design] = pedigree.power(n=shape["n"], families=one, h2_polygenic=0.3, level=0.01, **gene)
+    return pd.DataFrame(rows).T
+
+
+def summarise(rows: list[dict], keys: list[str]) -> pd.DataFrame:
+    """Rejections in percent, among the fits that did not fail; and means, with their Monte Carlo errors."""
+    groups, found = pd.DataFrame(rows).groupby(keys, sort=False), {}
+    for name in rows[0].keys() - keys:
+        if name.endswith("pvalue"):
+            found["failed"] = groups[name].agg(lambda p: p.isna().sum())
+            for level in (0.05, 0.01):
+                found[f"{name}<{level}"] = groups[name].agg(lambda p, level=level: 100 * (p.dropna() < level).mean())
+        else:
+            found[name], found[f"{name}_error"] = groups[name].mean(), groups[name].sem()
+    return pd.DataFrame(found).sort_index(axis=1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["poisson", "censored", "association", "power"])
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--missing", type=float, nargs="+", default=[0.05, 0.1, 0.15, 0.2])
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", jaxmr.DataWarning)  # the standard model is misused on purpose
+    seeds = range(args.replicates)
+    if args.part == "association":
+        for missing in args.missing:
+            rows = [row for seed in seeds for row in association(missing, round(missing * 1e8) + seed)]
+            print(summarise(rows, ["missing", "case"]).round(4).to_string(), flush=True)
+    elif args.part == "power":
+        print(summarise([row for seed in seeds for row in power(seed)], ["design"]).round(4).to_string())
+        print(predicted().round(4).to_string())
+    else:
+        rows = [row for seed in seeds for row in copula(args.part, seed)]
+        print(summarise(rows, ["truth", "method"]).round(4).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,196 @@
+"""`jaxmr linkage`, and what it shares with `jaxmr family-association`."""
+
+import argparse
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxmr import pedigree
+from jaxmr.cli.cache import use_compile_cache
+from jaxmr.cli.inputs import say
+from jaxmr.cli.parser import keywords
+from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.cells import PLAIN_NUMBER, clean
+from jaxmr.cohort.formula import is_formula
+from jaxmr.cohort.table import Table
+from jaxmr.errors import DataError, DataWarning, counted, suggestion
+from jaxmr.files import replacing
+from jaxmr.io import Dataset, read_merlin, read_table
+from jaxmr.io.catalog import matching
+from jaxmr.io.output import _check_target, check_output
+from jaxmr.io.overview import Overview
+from jaxmr.io.record import record_path, run_record, write_recorded
+from jaxmr.io.text import TextFile
+from jaxmr.pedigree.loci import Position, locus_name
+from jaxmr.pedigree.markers import columns_named
+from jaxmr.results.pvalues import format_pvalue
+
+_LABELS = ("family", "person", "father", "mother", "id1", "id2", "marker", "allele", "chromosome")
+_OUTPUTS = ("out", "out_ibd"), ("plot", "qq")
+
+
+def run(args: argparse.Namespace) -> None:
+    one = args.polygenic or args.position is not None
+    if one and args.plot:
+        raise DataError("--plot draws the LOD scores of many positions. Leave out --position and --polygenic.")
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are printed with the notes
+        job = Job(args)
+        tables = {}
+        if args.out_ibd:
+            positions = job.given.get("positions") or ([job.given["position"]] if args.position else None)
+            tables[args.out_ibd] = pedigree.ibd(job.families, grid=args.grid, positions=positions)
+        if one:
+            fit = job.call(pedigree.fit)
+            job.finish_fit(fit, tables)
+            name = "h2_polygenic" if args.polygenic else "h2_major"
+            print(f"\n95% profile-likelihood interval of {name}: {fit.heritability_set():.4g}")
+            return
+        results = job.call(pedigree.linkage)
+        job.finish_table(results, ["chromosome", "position", "marker", "lod", "pvalue", "h2_major", "h2_total"], tables)
+        best = results.loc[results["lod"].idxmax()].to_dict()
+        print(f"\nThe highest LOD is {best['lod']:.3f}, at {locus_name(best)}.")
+
+
+class Job:
+    """A command's families, and its flags as keywords."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self._args, self.given = args, keywords(args)
+        self._files = [self.given[key] for key in ("ped", "dat", "table", "map", "freq", "ibd") if key in self.given]
+        self._notes: list[str] = []
+        self.families = self._read_tables() if args.table else self._read_merlin()
+        markers, columns = self.families.markers, list(self.families.table.columns)
+        for key, known in [("markers", markers), ("covariates", columns + markers), ("categorical", columns)]:
+            if words := self.given.get(key):
+                self.given[key] = " ".join(words) if is_formula(words[0]) else self._names(words, known)
+        if "position" in self.given:
+            self.given["position"] = _position(args.position, markers)
+        if "positions" in self.given:
+            self.given["positions"] = [_position(word, markers) for word in args.positions]
+        assay = {field.name: self.given[field.name] for field in fields(Assay) if field.name in self.given}
+        limits: dict[str, Any] = {key: _number(assay[key]) for key in ("lower", "upper") if key in assay}
+        self.given["assay"] = Assay(**assay | limits)
+        self._check_outputs()
+        use_compile_cache()
+
+    def call(self, analysis: Callable[..., Any]) -> Any:
+        defaults = {key: one.default for key, one in inspect.signature(analysis).parameters.items()}
+        self._settings = {key: self.given.get(key, value) for key, value in defaults.items() if key != "families"}
+        return analysis(self.families, **self._settings)
+
+    def finish_fit(self, fit: pedigree.FamilyFit, tables: dict[Path, pd.DataFrame]) -> None:
+        """The parameters are written with the model's test beside each."""
+        if fit.status != "ok":
+            say([*self._notes, *fit.notes])
+            raise DataError(f"The fit failed ({fit.status}). {fit.message}")
+        tests = ["lod", "df", "pvalue", "neglog10p", "f_stat", "f_pvalue", "loglik", "null_loglik", "n", "status"]
+        own = {f"lr_{key}" if key in fit.params else key: getattr(fit, key) for key in [*tests, "message"]}
+        say(self._notes)
+        self._write(fit.params.reset_index(names="parameter").assign(**own), tables, fit.notes, fit)
+        print(fit.summary())
+
+    def finish_table(self, results: pd.DataFrame, shown: list[str], tables: dict[Path, pd.DataFrame]) -> None:
+        say([*self._notes, *results.attrs["notes"]])
+        failed = results[results["status"] != "ok"]
+        if len(failed) == len(results):
+            raise DataError(f"No test could be made ({failed['status'].iloc[0]}). {failed['message'].iloc[0]}")
+        for status, own in failed.groupby("status", sort=False):
+            say([f"{counted(len(own), 'test')} failed ({status}). The first: {own['message'].iloc[0]}"])
+        null = None
+        if self._args.qq:
+            known = inspect.signature(pedigree.fit).parameters.keys() - {"position"}
+            null = pedigree.fit(self.families, **{key: self._settings[key] for key in self._settings.keys() & known})
+        self._write(results, tables, results.attrs["notes"], null)
+        text = results.assign(pvalue=results["neglog10p"].map(format_pvalue))[shown + ["status"] * bool(len(failed))]
+        print(text.to_string(index=False, float_format="{:.4g}".format, max_rows=60 if self._args.out else None))
+
+    def _write(self, results: pd.DataFrame, tables: dict[Path, pd.DataFrame], notes: Sequence[str], fit: Any) -> None:
+        if self._args.qq:
+            _draw("margin_qq", fit, self._args.qq)
+        if plot := self.given.get("plot"):
+            _draw("lod_curve", results, plot)
+        if tables := tables | ({self._args.out: results} if self._args.out else {}):
+            n, rows = int(results["n"].iloc[0]), results[: 1 if "parameter" in results else None]
+            rows = rows[["status", "message", "n"]].assign(outcome=self._args.trait)
+            lost = {"no trait or covariate": len(self.families.table) - n}
+            rows.attrs = {"notes": list(notes), "n_kept": n, "left_out": lost, "dropped_variants": {}}
+            settings = self._settings | {"assay": asdict(self.given["assay"])}
+            people = Dataset(self.families.table, self._notes, {})
+            record = run_record(["jaxmr", *self._args.argv], settings, self._files, people, Overview(rows))
+            write_recorded(list(tables), [list(tables.values())], lambda *_: record)
+
+    def _read_merlin(self) -> pedigree.Families:
+        if not self._args.dat:
+            raise DataError("--ped needs --dat, which says what its columns hold.")
+        return read_merlin(**{key: getattr(self._args, key) for key in ("ped", "dat", "map", "freq", "ibd")})
+
+    def _read_tables(self) -> pedigree.Families:
+        if self._args.dat:
+            raise DataError("--dat goes with --ped. A table has headings of its own.")
+        tables = {
+            key: self._read_table(self.given[key]) for key in ("table", "map", "freq", "ibd") if key in self.given
+        }
+        markers = self._names(self.given.get("markers", []), tables["table"].names)
+        if genetic_map := tables.get("map"):
+            mapped = genetic_map.labels(columns_named(genetic_map, ["marker"])[0])[0]
+            markers = list(dict.fromkeys([*(name for name in mapped if name in tables["table"]), *markers]))
+        return pedigree.Families(markers=markers, **tables)  # type: ignore[arg-type]
+
+    def _read_table(self, path: Path) -> Table:
+        """Twice, so that the labels among its columns stay as they are written."""
+        frame = read_table(path, text=[name for name in read_table(path).columns if name.lower() in _LABELS])
+        self._notes += frame.attrs["notes"]
+        return Table(frame, str(path))
+
+    def _names(self, words: list[str], known: list[str]) -> list[str]:
+        found = []
+        for word in words:
+            if word.startswith("@") and word not in known:
+                self._files.append(path := Path(word[1:]).expanduser())
+                found += [clean(line) for line in TextFile(path, None).lines() if line.strip()]
+            elif word in known or not {"*", "?"} & set(word):
+                found.append(word)
+            elif matches := matching(word, known):
+                found += matches
+            else:
+                raise DataError(f"No name matches {word!r}. {suggestion(word, known)}")
+        return list(dict.fromkeys(found))
+
+    def _check_outputs(self) -> None:
+        tables, plots = ([p for key in keys if (p := getattr(self._args, key, None))] for keys in _OUTPUTS)
+        if len({path.resolve() for path in tables + plots}) < len(tables + plots):
+            raise DataError("Two outputs have the same name. Give each its own.")
+        for path in tables:
+            check_output(path, self._files, record_path(path))
+        for path in plots:
+            if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+                raise DataError(f"The format of {path} is unknown. End its name in .png, .pdf or .svg.")
+            _check_target(path, self._files)
+
+
+def _number(word: str) -> float | str:
+    return float(word) if re.fullmatch(PLAIN_NUMBER, word) else word
+
+
+def _position(word: str, markers: list[str]) -> Position:
+    chromosome, _, place = word.rpartition(":")
+    if word in markers or isinstance(number := _number(place), str):
+        return word
+    return (chromosome.removeprefix("chr"), number) if chromosome else number
+
+
+def _draw(plot: str, result: Any, path: Path) -> None:
+    from matplotlib.figure import Figure  # late, because it is slow to import
+
+    from jaxmr import report
+
+    figure = Figure((6, 4), layout="constrained")
+    getattr(report, plot)(result, ax=figure.add_subplot())
+    with replacing(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)

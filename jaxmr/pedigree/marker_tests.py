@@ -1,0 +1,170 @@
+"""Combined linkage and association (Liu 2007): markers in the mean, and IBD in the covariance."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmr.checks import between, flag, whole
+from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.names import Names, name_list
+from jaxmr.cohort.notes import issue_warnings
+from jaxmr.errors import DataError
+from jaxmr.pedigree import inference
+from jaxmr.pedigree.columns import Columns
+from jaxmr.pedigree.families import Families, require_families
+from jaxmr.pedigree.loci import Position, choose_loci, locus_name
+from jaxmr.pedigree.multipoint import SHARE, TWO
+from jaxmr.pedigree.result import FamilyFit, make_fit, make_table
+from jaxmr.pedigree.study import DOMINANCE, MAJOR, POLYGENIC, Fitted, Model, Relation, Request, Study
+
+Setting = tuple[str | None, dict[str, Relation]]  # a locus's name, and the components there
+
+
+def association(
+    families: Families,
+    *,
+    trait: str,
+    markers: Names,
+    covariates: Names | None = None,
+    model: str = "additive",
+    margin: str = "normal",
+    position: Position | None = None,
+    linkage: bool = True,
+    dominance: bool = False,
+    link: str | None = None,
+    assay: Assay | None = None,
+    categorical: Names | None = None,
+    missing_codes: Any = None,
+    solver: str = "newton",
+    tolerance: float = 1e-8,
+    max_iterations: int | None = None,
+) -> FamilyFit:
+    """Test markers jointly for association, given linkage. See `linkage` for the arguments not listed here.
+
+    Args:
+        markers: Those to test. A missing genotype takes its expectation in the population.
+        covariates: Columns, and markers to condition on.
+        model: An effect for each allele ("additive"), or for each "genotype".
+        position: Where to take the IBD; by default, at the first marker.
+        linkage: False leaves the major gene out of the covariance, so that no IBD is needed.
+        dominance: Also give the major gene a dominance variance.
+    """
+    study = Study(families, Request.of(locals()))
+    names, columns = _candidates(study, markers), study.columns
+    for name in names:
+        columns = study.with_marker(columns, name)
+    place, relations = _settings(study, names[:1], position, linkage)[names[0]]
+    null = study.fit_one(Model(study.columns, relations), len(columns.names))
+    fitted = study.fit_one(Model(columns, relations, null))
+    found = make_fit(study, fitted, inference.compare(study, fitted, null), place, tuple(names))
+    issue_warnings(study.notes.sentences())
+    return found
+
+
+def select_markers(
+    families: Families,
+    *,
+    trait: str,
+    markers: Names | None = None,
+    covariates: Names | None = None,
+    model: str = "additive",
+    margin: str = "normal",
+    level: float = 0.001,
+    steps: int | None = None,
+    position: Position | None = None,
+    linkage: bool = True,
+    dominance: bool = False,
+    link: str | None = None,
+    assay: Assay | None = None,
+    categorical: Names | None = None,
+    missing_codes: Any = None,
+    solver: str = "newton",
+    tolerance: float = 1e-8,
+    max_iterations: int | None = None,
+) -> pd.DataFrame:
+    """Forward selection: test each marker given those chosen, and choose the best while its p-value is below `level`.
+
+    `markers` are by default all that are not covariates. `steps=1` tests each one alone. Unless `position` is given,
+    the first step takes the IBD at each marker, and the later ones at the first that was chosen. The other arguments
+    are as in `association`. The result has a row for each step and marker.
+    """
+    request, level = Request.of(locals()), between(level, "level", 0, 1)
+    listed = require_families(families).markers if markers is None else name_list(markers, "marker")
+    study = Study(families, request, len(listed))
+    left = _candidates(study, [name for name in listed if markers is not None or name not in study.adjusted])
+    settings, base = _settings(study, left, position, linkage), study.columns
+    rows: list[dict[str, Any]] = []
+    for step in range(1, 1 + (len(left) if steps is None else min(len(left), whole(steps, "steps", 1)))):
+        tests = dict(_step(study, base, {name: settings[name] for name in left}, check=step == 1))
+        best = max(left, key=lambda name: np.nan_to_num(tests[name][0].neglog10p, nan=-1))
+        chosen = best if tests[best][0].pvalue < level else None
+        for name in left:
+            test, effect = tests[name]
+            front = {"step": step, "marker": name, "selected": name == chosen, "ibd_at": settings[name][0] or ""}
+            rows.append(front | effect | test._asdict() | {"n": len(study.rows)})
+        if chosen is None:
+            break
+        left.remove(chosen)
+        base, settings = study.with_marker(base, chosen), dict.fromkeys(left, settings[chosen])
+    table = make_table(study, rows)
+    issue_warnings(study.notes.sentences())
+    return table
+
+
+def _candidates(study: Study, markers: Names) -> list[str]:
+    if not (names := name_list(markers, "marker")):
+        raise DataError("There is no marker to test. Name at least one.")
+    for name in names:
+        if study.families._marker(name).name in study.adjusted:
+            raise DataError(f"The marker {name!r} is both tested and a covariate. Choose one.")
+    return names
+
+
+def _settings(study: Study, markers: list[str], position: Position | None, linkage: bool) -> dict[str, Setting]:
+    if not flag(linkage, "linkage") and (study.request.dominance or position is not None):
+        raise DataError("`dominance` and `position` describe the major gene, which linkage=False leaves out.")
+    if not (polygenic := study.distinct({})):
+        study.notes.add("No two blood relatives were analysed, so the model has no heritability.")
+    if not (linkage and polygenic):
+        return dict.fromkeys(markers, (None, polygenic))
+    if study.request.dominance and any(family.pedigree.inbred for family in study.relatives.families):
+        study.notes.warn("Some families are inbred, and the dominance variance ignores inbreeding depression.")
+    loci = choose_loci(study.families, None, markers if position is None else [position])
+    loci = loci.assign(order=range(len(loci)))
+    found: dict[int, Setting] = {}
+    for own, sharing in study.relatives.sharing(loci):
+        for locus, matrices in zip(own.to_dict("records"), sharing, strict=True):
+            asked = {MAJOR: matrices[SHARE]} | ({DOMINANCE: matrices[TWO]} if study.request.dominance else {})
+            found[locus["order"]] = (name := locus_name(locus)), (kept := study.distinct(asked))
+            for lost in asked.keys() - kept.keys():
+                study.notes.add(f"At NAMES, the IBD cannot tell {lost} from {POLYGENIC}, so it is left out.", name)
+    return {name: found[i if position is None else 0] for i, name in enumerate(markers)}
+
+
+def _step(
+    study: Study, base: Columns, settings: dict[str, Setting], check: bool
+) -> Iterator[tuple[str, tuple[inference.Test, dict[str, Any]]]]:
+    """Each marker's test; and its effect, if it has just one."""
+    larger: dict[str, Columns] = {}
+    nothing = {"term": "", "estimate": np.nan, "se": np.nan}
+    for name in settings:
+        try:
+            larger[name] = study.with_marker(base, name)
+        except DataError as error:
+            yield name, (inference.Test(error.status, str(error)), nothing)
+    size = max((len(columns.names) for columns in larger.values()), default=1)
+    places = dict(settings[name] for name in larger)
+    nulls: dict[str | None, Fitted] = dict(
+        zip(places, study.fit((Model(base, relations) for relations in places.values()), size), strict=True)
+    )
+    if check and nulls:
+        inference.check_margin(study, next(iter(nulls.values())))
+    models = (Model(columns, settings[name][1], nulls[settings[name][0]]) for name, columns in larger.items())
+    for name, fitted in zip(larger, study.fit(models, size), strict=True):
+        test, effect = inference.compare(study, fitted, nulls[settings[name][0]]), nothing
+        if test.df == 1:
+            found, j = inference.estimates(study, fitted, True), len(base.names)
+            effect = {"term": found.names[j], "estimate": found.values[j], "se": np.sqrt(found.cov[j, j])}
+        yield name, (test, effect)
