@@ -97,8 +97,9 @@ def expand_shared(
     """
     value, slope, bend = _by_row(function, x[0] @ shared + x[1] * own)
     i, j = np.tril_indices(len(shared))
-    bends = bend @ (shared[i] * shared[j]).T, (bend * own) @ shared.T, jnp.sum(bend * own * own)
-    return Packed(value, (slope @ shared.T, jnp.sum(slope * own)), bends)
+    slopes, across = jnp.stack([slope, bend * own]) @ shared.T
+    bends = bend @ (shared[i] * shared[j]).T, across, jnp.sum(bend * own * own)
+    return Packed(value, (slopes, jnp.sum(slope * own)), bends)
 
 
 def expand_form(

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmr.engine.expansion import Expansion, expand
+from jaxmr.engine.linalg import cholesky, solve_factored, solve_lower
 from jaxmr.engine.solution import LogLikelihood, flatten
 
 # A parameter that keeps less than this share of its information, given the others, has only rounding left.
@@ -28,7 +28,7 @@ def factorize(
     information: Float[Array, "param param"],
 ) -> tuple[Float[Array, "param param"], Bool[Array, ""]]:
     """The lower Cholesky factor, and whether the matrix is positive definite beyond rounding."""
-    factor = jax.lax.linalg.cholesky(information, symmetrize_input=False)
+    factor = cholesky(information)
     return factor, jnp.all(jnp.diagonal(factor) ** 2 > _SINGULAR * jnp.diagonal(information))
 
 
@@ -50,7 +50,7 @@ def delta_method(
     At a maximum this is exactly the inverse of the observed information in the new parameters.
     """
     factor, definite = factorize(information)
-    whitened = solve_triangular(factor, jax.jacrev(function)(x).T, lower=True)
+    whitened = solve_lower(factor, jax.jacrev(function)(x).T)
     return function(x), jnp.where(definite, whitened.T @ whitened, jnp.nan)
 
 
@@ -60,9 +60,9 @@ def influence_directions(
     information: Float[Array, "param param"],
 ) -> Float[Array, "out param"]:
     """J I^-1, which turns a score into the change that it makes in `function(x)`."""
-    return cho_solve((factorize(information)[0], True), jax.jacrev(function)(x).T).T
+    return solve_factored(factorize(information)[0], jax.jacrev(function)(x).T).T
 
 
 def distance_to_maximum(at: Expansion) -> Float[Array, ""]:
     """The length of the Newton step in standard errors: no estimate is further than this from its limit."""
-    return jnp.linalg.norm(solve_triangular(factorize(at.information)[0], at.gradient, lower=True))
+    return jnp.linalg.norm(solve_lower(factorize(at.information)[0], at.gradient))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmr.engine.expansion import Expansion, expand
 from jaxmr.engine.information import factorize
+from jaxmr.engine.linalg import solve_factored
 from jaxmr.engine.solution import (
     RUNNING,
     LogLikelihood,
@@ -121,5 +121,5 @@ def _point(x: Float[Array, " param"], at: Expansion) -> _Point:
         more,
         (jnp.zeros((), x.dtype), *factorize(at.information)),
     )
-    step = cho_solve((factor, True), at.gradient)
+    step = solve_factored(factor, at.gradient)
     return _Point(x, at, step, jnp.sqrt(jnp.abs(at.gradient @ step)), damping > 0)

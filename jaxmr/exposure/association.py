@@ -10,12 +10,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import Expansion, expand, expand_through
 from jaxmr.engine.information import distance_to_maximum, factorize
+from jaxmr.engine.linalg import solve_lower
 from jaxmr.engine.solution import Solution
 from jaxmr.exposure import em
 from jaxmr.exposure.model import normal_term
@@ -57,7 +58,7 @@ class _Pair:
         """With u_Z `shift` standard errors from its maximum. Without one it is left at zero, as gamma is free of it."""
         u, k, u_z = self.u_beside_z(x), len(self.g), jnp.zeros(len(self.z))
         if shift is not None:
-            u_z = solve_triangular(self.of_z, shift - u @ self.cross, lower=True, trans="T")
+            u_z = (shift - u @ self.cross) @ solve_lower(self.of_z, np.eye(len(self.z)))
         return jnp.concatenate([u[:k], u_z, u[k:], self.w(x)])
 
     def outcome_term(self, x: Free) -> Scalar:
@@ -89,7 +90,7 @@ class _Pair:
         w = self.problem.untruncated(
             em.regress(self.problem.exact_gram, data.n_exact, np.delete(np.arange(m), self.own))
         )
-        u = solve_triangular(self.left, jnp.zeros(len(self.left)).at[-1].set(jnp.sqrt(data.n)), lower=True, trans="T")
+        u = solve_lower(self.left, jnp.zeros(len(self.left)).at[-1].set(jnp.sqrt(data.n)), transposed=True)
         plain = jnp.append(w.at[self.own].set(u[k:-1]), u[-1])
         if not k:
             return Maximum(*settings.newton.climb(self.expand, plain), self.to_point)

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmr.engine.expansion import Expansion, expand
 from jaxmr.engine.information import factorize
+from jaxmr.engine.linalg import cholesky, solve_lower
 from jaxmr.engine.normal import mills_ratio
 from jaxmr.exposure.model import Grams, Tiles, exact_term, outcome_term
 from jaxmr.exposure.parameters import Canonical, Scalar, split
@@ -63,7 +63,7 @@ def regress(gram: Gram, n: Scalar, columns: Int[ArrayLike, " used"] | None = Non
     if columns is not None:
         return jnp.zeros(len(gram)).at[columns].set(regress(gram[np.ix_(columns, columns)], n))  # type: ignore[arg-type]
     last = jnp.zeros(len(gram)).at[-1].set(jnp.sqrt(n))
-    return solve_triangular(factorize(gram)[0], last, lower=True, trans="T")
+    return solve_lower(factorize(gram)[0], last, transposed=True)
 
 
 def liml(gram: Gram, n: Scalar, k: int, along: Float[Array, " 2"] | None = None) -> Canonical:
@@ -74,20 +74,20 @@ def liml(gram: Gram, n: Scalar, k: int, along: Float[Array, " 2"] | None = None)
     """
     p = gram.shape[0] - k - 2
     order = np.r_[k : k + p, :k, k + p, k + p + 1]  # Z before G, so that the factor partials Z out
-    factor = jnp.linalg.cholesky(gram[np.ix_(order, order)])
+    factor = cholesky(gram[np.ix_(order, order)])
     explained, noise = factor[-2:, p:-2], factor[-2:, -2:]
 
-    signal = solve_triangular(noise, explained, lower=True)
+    signal = solve_lower(noise, explained)
     angle = 0.5 * jnp.arctan2(2 * signal[0] @ signal[1], signal[0] @ signal[0] - signal[1] @ signal[1])
     leading = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
     if along is not None:
-        leading = solve_triangular(noise, along, lower=True)
+        leading = solve_lower(noise, along)
         leading /= jnp.linalg.norm(leading)
     kept = jnp.outer(noise @ leading, leading @ signal)
 
     fitted = jnp.hstack([factor[-2:, :p], kept])
-    coefficients = solve_triangular(factor[:-2, :-2], fitted.T, lower=True, trans="T").T
+    coefficients = solve_lower(factor[:-2, :-2], fitted.T, transposed=True).T
     covariance = (noise @ noise.T + (explained - kept) @ (explained - kept).T) / n
     residuals = jnp.hstack([-coefficients, jnp.eye(2)])[:, np.argsort(order)]
-    u, w = solve_triangular(jnp.linalg.cholesky(covariance), residuals, lower=True)
+    u, w = solve_lower(cholesky(covariance), residuals)
     return Canonical(u[:-1], w)

@@ -4,12 +4,12 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import Expansion, expand_through, side_by_side
 from jaxmr.engine.information import eliminate, factorize
+from jaxmr.engine.linalg import solve_lower
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.solution import Solution, choose
 from jaxmr.exposure import em
@@ -68,7 +68,7 @@ def _no_effect(on_outcome: Float[Array, " k"], cov: Float[Array, "k k"], n: Scal
 
     That only takes G out of the regression of Y, where the likelihood ratio is a function of Wald's statistic.
     """
-    return n * jnp.log1p(jnp.sum(solve_triangular(factorize(cov)[0], on_outcome, lower=True) ** 2) / n)
+    return n * jnp.log1p(jnp.sum(solve_lower(factorize(cov)[0], on_outcome) ** 2) / n)
 
 
 def _start(starts: Starts, i: Int[Array, ""]) -> Canonical:

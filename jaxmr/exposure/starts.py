@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmr.engine.expansion import Expansion
 from jaxmr.engine.information import factorize
+from jaxmr.engine.linalg import cholesky, eigh, solve_factored, solve_lower
 from jaxmr.engine.solution import Solution, Status, choose
 from jaxmr.exposure.model import Grams
 from jaxmr.exposure.parameters import Canonical, Scalar, split
@@ -42,7 +42,7 @@ def find_starts(
 ) -> Starts:
     """`data` is a continuous outcome's, whose u and w are independent; None is for a binary one."""
     in_u, in_w = np.arange(k), free.size // 2 + np.arange(k)
-    cov = cho_solve((factorize(information)[0], True), np.eye(free.size)[:, np.r_[in_u, in_w]])
+    cov = solve_factored(factorize(information)[0], np.eye(free.size)[:, np.r_[in_u, in_w]])
     with_u, with_w = cov[:, :k], cov[:, k:]
     # The ratio of the two parts' standard errors spaces the grid evenly.
     angles = jnp.arctan2(np.sin(_GRID) * jnp.sqrt(with_u[in_u[0], 0] / with_w[in_w[0], 0]), np.cos(_GRID))
@@ -51,8 +51,8 @@ def find_starts(
         misfit = jax.vmap(lambda angle: _violation(free, angle, k) @ _pull(starts, angle)[1])(angles)
     else:
         # In this basis Var(w_G) is the identity and Var(u_G) is diagonal.
-        whiten = solve_triangular(jnp.linalg.cholesky(with_w[in_w]), jnp.eye(k), lower=True)
-        ratios, rotation = jnp.linalg.eigh(whiten @ with_u[in_u] @ whiten.T)
+        whiten = solve_lower(cholesky(with_w[in_w]), jnp.eye(k))
+        ratios, rotation = eigh(whiten @ with_u[in_u] @ whiten.T)
         u, w = (rotation.T @ whiten @ free[part] for part in (in_u, in_w))
         cos, sin = jnp.cos(angles)[:, None], jnp.sin(angles)[:, None]
         misfit = jnp.sum((cos * u - sin * w) ** 2 / (cos**2 * ratios + sin**2), axis=1)
@@ -74,7 +74,7 @@ def _violation(x: Float[Array, "canonical ..."], angle: Scalar, k: int) -> Float
 def _pull(starts: Starts, angle: Scalar) -> tuple[Float[Array, "canonical instrument"], Float[Array, " instrument"]]:
     """The unrestricted fit's covariance with the violation, and the violation over its variance."""
     k, cov = starts.with_u.shape[1], jnp.cos(angle) * starts.with_u - jnp.sin(angle) * starts.with_w
-    return cov, cho_solve((factorize(_violation(cov, angle, k))[0], True), _violation(starts.free, angle, k))
+    return cov, solve_factored(factorize(_violation(cov, angle, k))[0], _violation(starts.free, angle, k))
 
 
 def best_from(

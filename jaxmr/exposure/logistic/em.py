@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve
 from jaxtyping import Array, Float, Int
 
 from jaxmr.cohort.codes import EXACT, UNMEASURED
 from jaxmr.engine.expansion import Expansion, expand
+from jaxmr.engine.linalg import cholesky, solve_factored
 from jaxmr.engine.quadrature import Quadrature
 from jaxmr.exposure.em import regress
 from jaxmr.exposure.logistic.model import Row
@@ -69,7 +69,7 @@ def _nodes(kind: int, residual: Row, side: Row, rule: Quadrature) -> tuple[Float
 
 
 def _step(found: Expected, directions: Float[Array, "column free"]) -> Float[Array, " free"]:
-    return solve(directions.T @ found.information @ directions, directions.T @ found.score, assume_a="pos")
+    return solve_factored(cholesky(directions.T @ found.information @ directions), directions.T @ found.score)
 
 
 def update_separately(
@@ -90,7 +90,7 @@ def update_jointly(point: Canonical, problem: Problem, k: int) -> Canonical:
 
     along = -control * eye[:, :-1].at[k:].set(0)  # how u moves with alpha
     score = along.T @ (found.score - found.information @ directions @ step) - w[-1] * (found.gram @ -w)[:-1]
-    move = solve(w[-1] ** 2 * found.gram[:-1, :-1] + along.T @ found.information @ along, score, assume_a="pos")
+    move = solve_factored(cholesky(w[-1] ** 2 * found.gram[:-1, :-1] + along.T @ found.information @ along), score)
     residual = jnp.append(-(alpha + move), 1.0)
     return Canonical(
         u + directions @ step + along @ move, residual * jnp.sqrt(found.n / (residual @ found.gram @ residual))
