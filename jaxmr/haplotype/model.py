@@ -35,9 +35,8 @@ class Params(eqx.Module):
 
     @property
     def frequencies(self) -> Float[Array, " haplotype"]:
-        squares = self.roots.__array_namespace__().concat(
-            [np.ones(1), self.roots**2]
-        )  # NumPy's stay in double precision
+        library = self.roots.__array_namespace__()  # so that NumPy's arrays stay in double precision
+        squares = library.concat([np.ones(1), self.roots**2])
         return squares / squares.sum()
 
 

@@ -87,7 +87,9 @@ def windows(
                 sizes = Sizes.holding([problem[:2] for problem in problems], sizes)
                 found = solve.solve(problems, model.solver, _BATCH, sizes)
                 for (row, study), full, null in zip(ready, found[::2], found[1::2], strict=True):
-                    row |= _row(study, full, null)
+                    warned = row["message"]  # it often names the haplotype that spoilt the fit
+                    row |= {"message": ""} | _row(study, full, null)
+                    row["message"] = f"{row['message']} {warned}".strip()
             advance(len(starts[i : i + _HELD]))
 
     results = pd.DataFrame(rows, columns=COLUMNS)

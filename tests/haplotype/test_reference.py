@@ -67,7 +67,6 @@ def test_the_regression_of_haplo_glm(tmp_path):
     ).params
     assert "rare:smoke" in found.index
     assert sorted(found.index) == sorted(expected.index)
-    print(((found.estimate - expected.estimate) / found.se).abs().max(), (found.se / expected.se - 1).abs().max())
     assert ((found.estimate - expected.estimate) / found.se).abs().max() < 1e-4
     assert (found.se / expected.se - 1).abs().max() < 1e-4
 

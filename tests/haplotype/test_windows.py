@@ -35,6 +35,14 @@ def test_each_window_is_its_own_fit_and_a_bad_one_spoils_no_other(monkeypatch):
     assert [drawn[i] for i in range(4)] == found.neglog10p.fillna(0).tolist()
 
 
+def test_a_window_whose_estimate_is_infinite_names_the_haplotype():
+    table = study("rare").assign(only_controls=lambda t: t.snp1 * (1 - t.y))
+    found = haplotype.windows(table, snps=["snp1", "only_controls"], width=1, **MODEL)
+    assert (found.status == "ok").tolist() == [True, False]
+    assert found.pvalue.isna().tolist() == [False, True]
+    assert "The effect of '1' rests on fewer than 5 cases" in found.message[1]
+
+
 def test_the_last_window_reaches_the_last_snp():
     table = study("rare").assign(**dict.fromkeys("abcdef", 0))
     assert haplotype.windows(table, snps=list("abcdef"), step=2, **MODEL).first_snp.tolist() == ["a", "c", "d"]
