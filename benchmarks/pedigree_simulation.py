@@ -18,14 +18,13 @@ from jaxmr.simulate.families import pedigrees
 MIDDLE, MEAN_COUNT, TOLERANCE = 50.22, 0.5, 1e-4
 TRUTHS = {"unlinked": (0.0, 0.8), "linked": (0.3, 0.5)}  # h2_major and h2_polygenic
 CASES = {"null": (0, 0), "familiality": (0, 0.5), "admixture": (0, 0), "linkage": (0.5, 0), "composite": (0.2, 0.3)}
-DESIGNS = {  # for power: the families, and the major gene
-    "population": ({"n": 200, "children": 0}, {"h2_major": 0.04, "r2": 0.64, "missing": 0.1}),
-    "nuclear": ({"n": 100, "children": 2}, {"h2_major": 0.04, "r2": 0.64, "missing": 0.1}),
-    "three generations": (
-        {"n": 30, "children": 5, "grandparents": True},
-        {"h2_major": 0.06, "r2": 0.64, "missing": 0.2},
-    ),
+DESIGNS = {  # for power: the families, the marker's alleles, the model, h2_major, and the share untyped
+    "population": ({"n": 200, "children": 0}, 2, "additive", 0.04, 0.1),
+    "nuclear": ({"n": 100, "children": 2}, 2, "additive", 0.04, 0.1),
+    "nuclear, genotypes": ({"n": 100, "children": 2}, 4, "genotype", 0.08, 0.1),
+    "three generations": ({"n": 30, "children": 5, "grandparents": True}, 2, "additive", 0.06, 0.2),
 }
+GENE = {"r2": 0.64, "h2_polygenic": 0.3}
 
 
 def latent(table: pd.DataFrame, major: float, polygenic: float) -> pd.Series:
@@ -59,18 +58,22 @@ def association(missing: float, seed: int) -> Iterator[dict]:
 
 
 def power(seed: int) -> Iterator[dict]:
-    for design, (shape, gene) in DESIGNS.items():
-        families = pedigrees(**shape, **gene, h2_polygenic=0.3, markers=1, frequencies=(0.5, 0.5), seed=seed)
-        fit = pedigree.association(families, trait="trait", markers="M1", tolerance=TOLERANCE)
-        truth = -np.sqrt(2 * gene["h2_major"] * gene["r2"])
-        yield {"design": design, "f_pvalue": fit.f_pvalue, "effect_ratio": fit.params["estimate"]["M1[2]"] / truth}
+    for design, (shape, alleles, model, major, missing) in DESIGNS.items():
+        marker = {"markers": 1, "frequencies": [1 / alleles] * alleles, "missing": missing}
+        families = pedigrees(**shape, **GENE, **marker, h2_major=major, seed=seed)
+        fit = pedigree.association(families, trait="trait", markers="M1", model=model, tolerance=TOLERANCE)
+        truth = -np.sqrt(2 * major * GENE["r2"])
+        ratio = fit.params["estimate"].get("M1[2]", np.nan) / truth
+        yield {"design": design, "f_pvalue": fit.f_pvalue, "effect_ratio": ratio}
 
 
 def predicted() -> pd.DataFrame:
     rows = {}
-    for design, (shape, gene) in DESIGNS.items():
-        one = pedigrees(**shape | {"n": 1}, markers=1)
-        rows[design] = pedigree.power(n=shape["n"], families=one, h2_polygenic=0.3, level=0.01, **gene)
+    for design, (shape, alleles, model, major, missing) in DESIGNS.items():
+        one, marker = pedigrees(**shape | {"n": 1}, markers=1), {"alleles": alleles, "missing": missing}
+        rows[design] = pedigree.power(
+            n=shape["n"], families=one, **GENE, **marker, h2_major=major, model=model, level=0.01
+        )
     return pd.DataFrame(rows).T
 
 

@@ -48,13 +48,19 @@ def run(args: argparse.Namespace) -> None:
         if one:
             fit = job.call(pedigree.fit)
             job.finish_fit(fit, tables)
-            name = "h2_polygenic" if args.polygenic else "h2_major"
-            print(f"\n95% profile-likelihood interval of {name}: {fit.heritability_set():.4g}")
-            return
+            return _print_interval(fit, "h2_polygenic" if args.polygenic else "h2_major")
         results = job.call(pedigree.linkage)
         job.finish_table(results, ["chromosome", "position", "marker", "lod", "pvalue", "h2_major", "h2_total"], tables)
         best = results.loc[results["lod"].idxmax()].to_dict()
         print(f"\nThe highest LOD is {best['lod']:.3f}, at {locus_name(best)}.")
+
+
+def _print_interval(fit: pedigree.FamilyFit, name: str) -> None:
+    """The fit stands, and is written, even if one at an end of the interval fails."""
+    try:
+        print(f"\n95% profile-likelihood interval of {name}: {fit.heritability_set():.4g}")
+    except DataError as error:
+        say([f"There is no profile-likelihood interval. {error}"])
 
 
 class Job:

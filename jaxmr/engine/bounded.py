@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmr.engine.expansion import Expansion, expand
+from jaxmr.engine.linalg import eigh
 from jaxmr.engine.solution import RUNNING, LogLikelihood, Solution, Status, choose, first_status, flatten, iterate
 
 Vector = Float[Array, " param"]
@@ -160,6 +161,6 @@ def _uphill(gradient: Vector, information: Float[Array, "param param"]) -> tuple
     """Newton's step with every curvature taken as downward, and whether they all were."""
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(information)))
     scale = jnp.where(scale > 0, scale, 1.0)
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(information / jnp.outer(scale, scale)))
+    values, vectors = eigh(jnp.nan_to_num(information / jnp.outer(scale, scale)))
     step = vectors @ (gradient / scale @ vectors / jnp.maximum(jnp.abs(values), _FLAT))
     return step / scale, values[0] > _FLAT

@@ -1,7 +1,6 @@
 """Cholesky factors for large batches of small matrices, in plain array operations.
 
-On a CPU, jaxlib splits a batch of LAPACK calls among XLA's own threads and waits for them. Derivatives put several
-such calls in flight at once, and when there are as many as there are cores, they wait for each other for ever.
+Unlike those of `linalg`, they can be differentiated in any mode. Like them, they cannot deadlock XLA's threads.
 """
 
 import jax

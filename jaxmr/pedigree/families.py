@@ -70,6 +70,7 @@ class Families:
         for name in self._unmapped if ibd is None else []:
             (notes.add if map is None else notes.warn)("NAMES: on no map, so each one's IBD is from it alone.", name)
         self._given = None if ibd is None else GivenIBD(ibd, self._people, genetic_map)
+        self._latest: tuple[tuple[bytes, str], np.ndarray] | None = None  # IBD, with whose it is and where
         self.notes = notes.sentences()
         issue_warnings(self.notes)
 

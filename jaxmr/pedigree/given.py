@@ -39,6 +39,8 @@ class GivenIBD:
         lines = np.flatnonzero(joined)
         groups = pd.Series(lines).groupby(part[self._pairs[lines, 0]]).indices
         self._lines = {first: lines[own] for first, own in groups.items()}
+        for covered in filter(self.covers, people.families):
+            self._check_settled(covered)
 
     def covers(self, family: Family) -> bool:
         return family.rows[0] in self._lines
@@ -49,13 +51,9 @@ class GivenIBD:
         """A pair need not be listed if the pedigree settles what it shares."""
         certain, lines = family.pedigree.certain, self._lines[family.rows[0]]
         i, j = self._place[self._pairs[lines]].T
-        settled = (certain[..., None] == np.arange(3)) + 0 * certain[..., None]
-        conflict = np.abs(self._chances[lines] - settled[i, j]).max(axis=1) > _ROUNDING
-        self._refuse(lines[conflict], "contradict the pedigree. Check that it is the one they were computed from.")
-
         place = pd.Index(loci).get_indexer(pd.Index(self._locus[lines]))
         used = (place >= 0) & np.isnan(certain[i, j])
-        found = np.tile(settled, (len(loci), 1, 1, 1))
+        found = np.tile(_settled(certain), (len(loci), 1, 1, 1))
         found[place[used], i[used], j[used]] = found[place[used], j[used], i[used]] = self._chances[lines[used]]
         _, one, two = np.moveaxis(found[:, members][:, :, members], -1, 0)
         for locus, *pair in np.argwhere(np.isnan(one))[:1]:
@@ -93,6 +91,11 @@ class GivenIBD:
             "(Merlin's --markerNames), or analyse one at a time.",
         )
 
+    def _check_settled(self, family: Family) -> None:
+        i, j = self._place[self._pairs[lines := self._lines[family.rows[0]]]].T
+        conflict = np.abs(self._chances[lines] - _settled(family.pedigree.certain[i, j])).max(axis=1) > _ROUNDING
+        self._refuse(lines[conflict], "contradict the pedigree. Check that it is the one they were computed from.")
+
     def _check_matrices(
         self, matrices: Float[np.ndarray, "locus kind member member"], rows: np.ndarray, loci: np.ndarray
     ) -> None:
@@ -113,6 +116,11 @@ class GivenIBD:
     def _refuse(self, lines: Int[np.ndarray, " line"], problem: str) -> None:
         for line in lines[:1]:
             raise DataError(f"{self._subject(self._pairs[line], self._locus[line])} {problem}", "bad_ibd")
+
+
+def _settled(certain: Float[np.ndarray, "*pair"]) -> Float[np.ndarray, "*pair 3"]:
+    """The chances that follow from the number of genes shared, or NaN where the pedigree leaves that open."""
+    return (certain[..., None] == np.arange(3)) + 0 * certain[..., None]
 
 
 def _read_loci(table: Table, marker: str, genetic_map: pd.DataFrame) -> tuple[Int[np.ndarray, " line"], pd.DataFrame]:

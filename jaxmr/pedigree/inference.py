@@ -17,6 +17,8 @@ from jaxmr.results.pvalues import chi2_neglog10p, chi2_pvalue
 _DISAGREEMENT = 0.05  # between the two rules for boxes, in log-likelihood, beside 1% of the gain
 _INACCURATE = "The box probabilities are too rough here, as they can be when a heritability is near 1."
 _HINT = " A level, allele or genotype in which a discrete or censored trait never varies has an infinite effect."
+_LARGE_COUNT = 1e5
+_ROUNDED = " Rounding spoils the probabilities of counts this large. Choose a continuous margin."
 
 
 class Estimates(NamedTuple):
@@ -65,7 +67,8 @@ def estimates(study: Study, fitted: Fitted, ok: bool) -> Estimates:
 def outcome(study: Study, fitted: Fitted) -> Test:
     """Of a model on its own."""
     if status := Status(int(fitted.solved.status)):
-        return Test(status.label, status.explanation + _HINT * (not study.trait.exact.all()))
+        huge = study.trait.margin.discrete and study.trait.y.max() > _LARGE_COUNT
+        return Test(status.label, status.explanation + (_ROUNDED if huge else _HINT * (not study.trait.exact.all())))
     return Test("ok", "", loglik=float(fitted.solved.loglik))
 
 

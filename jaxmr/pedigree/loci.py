@@ -50,7 +50,7 @@ def all_loci(families: Families, grid: float | None = None) -> pd.DataFrame:
         both = pd.concat([own, pd.DataFrame({"chromosome": name, "position": extra, "marker": ""})])
         parts.append(both.sort_values("position", kind="stable"))
     alone = pd.DataFrame({"chromosome": "", "position": np.nan, "marker": families._unmapped})
-    return pd.concat([*parts, alone], ignore_index=True)
+    return pd.concat([*parts, alone], ignore_index=True).astype({"chromosome": str, "marker": str})
 
 
 def one_locus(families: Families, position: Any, loci: pd.DataFrame | None = None) -> pd.DataFrame:

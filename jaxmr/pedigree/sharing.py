@@ -61,18 +61,7 @@ class Relatives:
         given = self._source._given
         alone = loci["marker"].where(loci["chromosome"] == "", "") if not given else loci["chromosome"]
         for _, own in loci.groupby([loci["chromosome"], alone], sort=False):
-            found, left = np.zeros((len(own), 3, self.offsets[-1])), []
-            found[:, [TWO, SHARE]] = self.identity
-            for k, (family, members) in enumerate(zip(self.families, self.members, strict=True)):
-                if given and given.covers(family) and len(members) > 1:
-                    self._store(found, k, given.sharing(family, members, own.index.to_numpy()))
-                    if family.pedigree.inbred:
-                        self._notes.warn("NAMES: in an inbred family, given IBD understates sharing.", family.name)
-                elif len(members) > 1 or family.pedigree.inbred:
-                    left.append(k)
-            if left:
-                self._compute(found, left, own)
-            yield own, found
+            yield own, self._at(own) if given else self._remembered(own)
 
     def check(self, marker: Marker) -> None:
         """Raise for a Mendelian inconsistency that only several relatives together show."""
@@ -83,6 +72,27 @@ class Relatives:
             if hidden and 0 < shape.bits <= MOST_BITS:
                 self._multipoint(shape, hidden, [marker], np.zeros(1), np.zeros(1, bool))
         marker.consistent.update(int(self.families[k].rows[0]) for k in unchecked)
+
+    def _remembered(self, loci: pd.DataFrame) -> Sharing:
+        """The families keep the latest result, so further traits and models at these loci reuse it."""
+        key = self._chosen.tobytes(), loci[["chromosome", "position", "marker"]].to_csv(index=False)
+        if (latest := self._source._latest) is None or latest[0] != key:
+            latest = self._source._latest = key, self._at(loci)
+        return latest[1]
+
+    def _at(self, loci: pd.DataFrame) -> Sharing:
+        found, left, given = np.zeros((len(loci), 3, self.offsets[-1])), [], self._source._given
+        found[:, [TWO, SHARE]] = self.identity
+        for k, (family, members) in enumerate(zip(self.families, self.members, strict=True)):
+            if given and given.covers(family) and len(members) > 1:
+                self._store(found, k, given.sharing(family, members, loci.index.to_numpy()))
+                if family.pedigree.inbred:
+                    self._notes.warn("NAMES: in an inbred family, given IBD understates sharing.", family.name)
+            elif len(members) > 1 or family.pedigree.inbred:
+                left.append(k)
+        if left:
+            self._compute(found, left, loci)
+        return found
 
     def _store(self, found: Sharing, k: int, block: Float[np.ndarray, "locus 3 member member"]) -> None:
         found[..., self.offsets[k] : self.offsets[k + 1]] = block.reshape(len(found), 3, -1)
