@@ -7,7 +7,7 @@ import time
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from jaxmr import engine, pedigree
 from jaxmr.simulate.families import pedigrees
@@ -37,11 +37,33 @@ def box_errors(size: int, margin: stats.rv_discrete, count: int = 100) -> np.nda
     return np.abs(errors)
 
 
+def fit_errors(size: int, n: int = 50) -> str:
+    """The polygenic model of a binary trait in sibships has one common factor, and so an exact likelihood."""
+    families = pedigrees(n, children=size, h2_major=0, h2_polygenic=0.6, markers=1, seed=size)
+    table = families.table
+    table["affected"] = (1.0 * (table["trait"] > 0.5)).where(table["child"])
+    kinds, counts = np.unique(table.groupby("family")["affected"].sum(), return_counts=True)
+
+    def exact(x: np.ndarray) -> float:
+        affected, loadings = np.arange(size) < kinds[:, None], np.full(size, np.sqrt(x[1] / 2))
+        ends = zip(np.where(affected, -x[0], -np.inf), np.where(affected, np.inf, -x[0]), strict=True)
+        return float(counts @ [one_factor_box(*own, loadings) for own in ends])
+
+    start = time.process_time()
+    fit = pedigree.fit(families, trait="affected", margin="binary", link="probit")
+    seconds, ours = time.process_time() - start, fit.params["estimate"].to_numpy()
+    best = optimize.minimize(lambda x: -exact(x), ours, bounds=[(-2, 2), (0.01, 1)], tol=1e-12)
+    apart = np.abs((ours - best.x) / fit.params["se"]).max()
+    return f"loglik off by {abs(fit.loglik + best.fun):.1e}, estimates by {apart:.1e} SE; {seconds:.0f} s of CPU"
+
+
 def main() -> None:
     for size in (3, 5, 10, 15, 20):
         for name, margin in [("poisson", stats.poisson(1)), ("binary", stats.bernoulli(0.3))]:
             errors = box_errors(size, margin)
             print(f"{size} members, {name}: mean error {errors.mean():.1e}, largest {errors.max():.1e}", flush=True)
+    for size in (3, 5, 10, 20):
+        print(f"50 sibships of {size}: {fit_errors(size)}", flush=True)
     for children in (7, 9, 11):
         family, start = pedigrees(1, children=children, missing=0.1), time.process_time()
         pedigree.ibd(family)

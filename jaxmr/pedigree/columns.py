@@ -14,6 +14,7 @@ MODELS = ("additive", "genotype")
 _COLLINEAR = 1e-7
 _RARE = 5  # carriers
 _MUCH_MISSING = 0.5
+_REPLACED = "NAMES: a missing genotype takes its expectation in the population. Among relatives, that shrinks effects."
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,8 @@ def marker_columns(
         kind = "an allele" if model == "additive" else "a genotype"
         notes.warn(f"NAMES: fewer than {_RARE} people have {kind}, so the tests may miss their level.", marker.name)
     if typed.mean() < _MUCH_MISSING:
-        notes.warn("NAMES: most of those analysed are untyped, which shrinks the estimated effects.", marker.name)
+        notes.warn("NAMES: most of those analysed are untyped, so the effects may be far too small.", marker.name)
     if not typed.all():
-        notes.add("NAMES: each missing genotype is replaced by its expectation in the population.", marker.name)
+        notes.add(_REPLACED, marker.name)
     values = np.where(typed, counts, total * chances[:, None] / chances.sum())
     return {f"{marker.name}[{name}]": column for name, column in zip(names[1:], values[1:], strict=True)}

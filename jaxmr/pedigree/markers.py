@@ -19,6 +19,7 @@ _UNTYPED = MISSING | {"0", "x", "?", "-", "n"}
 _DOSAGES = {"0": "1/1", "1": "1/2", "2": "2/2"}
 _NOT_AUTOSOMES = ("x", "y", "xy", "m", "mt")
 _LONGEST = 2000  # cM; more than any chromosome, so the positions are base pairs
+_MORGANS = 3  # the longest human chromosome
 _ROUNDING = 0.02  # in a sum of printed frequencies
 
 
@@ -57,6 +58,8 @@ def read_map(source: Any, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
             raise DataError(f"{table.where(name, rows.to_numpy())} {problem}", "bad_map")
     if "23" in chromosomes:
         notes.warn("Chromosome 23 is read as an autosome. If it is the X, call it X in the map.")
+    if 0 < found["position"].max() < _MORGANS and found["position"].nunique() > 1:
+        notes.add(f"The map is read as centimorgans, and ends before {_MORGANS}. If it is in morgans, multiply by 100.")
     other = found["chromosome"].str.lower().isin(_NOT_AUTOSOMES)
     ordered = found[~other].assign(order=pd.factorize(found["chromosome"][~other])[0])
     ordered = ordered.sort_values(["order", "position"], kind="stable", ignore_index=True)
@@ -91,7 +94,7 @@ def read_marker(table: Table, name: str, given: Mapping[str, float] | None, peop
     if (bad := np.array([*(pair is None for pair in pairs), False])[codes]).any():
         raise DataError(
             f"{table.where(name, bad)} holds {table.show(name, bad)}, which is no genotype. Write two alleles, "
-            "such as 1/2 or A/G, or 0/0 if either is unknown.",
+            "such as 1/2 or A/G, or 0/0 if either is unknown. An imputed dosage can be a covariate, but not a marker.",
             "bad_genotype",
         )
     alleles = sorted({allele for pair in pairs for allele in pair or ()}, key=lambda allele: (len(allele), allele))
