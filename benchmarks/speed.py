@@ -1,98 +1,145 @@
-"""The standard scan against the R package MRIE, with both pinned to one core.
+"""The standard scan against the R package MRIE, one core against one core.
 
-    python benchmarks/speed.py
+    python benchmarks/speed.py [--plot docs/figures/speed.png]
 
-Where MRIE is not installed, the baseline is a plain NumPy EM, and the output says so.
+Where MRIE is not installed, the baseline is a plain NumPy EM, and the output says so. The contenders take turns, round
+after round, so that a busy moment touches all alike.
 """
 
 import argparse
+import multiprocessing
 import os
-import resource
-import statistics
-import subprocess
-import sys
 import tempfile
-import time
 import timeit
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from pathlib import Path
-
-if hasattr(os, "sched_setaffinity"):  # before NumPy and JAX count the cores; child processes inherit it
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-else:
-    print("This system cannot pin a process to a core, so the ratios are not core for core.")
 
 import baselines
 import jax
 import numpy as np
 import pandas as pd
+from commands import on_cores, run_python
+from matplotlib.figure import Figure
 
 import jaxmr
 from jaxmr.cli.demo import write_study
+from jaxmr.report.style import BLUE, GREY
 from jaxmr.simulate.metabolome import metabolome
 
+PAIRS = 2000
+WARM, TWO, FIVE, COLD, CACHED = (
+    "Warm scan",
+    "Warm scan, two cores",
+    "Warm scan, five instruments",
+    "Whole command, empty cache",
+    "Whole command, warm cache",
+)
+LONG, LONG_TWO = "20,000 pairs", "20,000 pairs, two cores"
 
-def run_command(arguments: list[str], cache: Path) -> float:
-    start = time.perf_counter()
-    environment = {**os.environ, "JAXMR_CACHE_DIR": str(cache)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    subprocess.run([sys.executable, "-m", "jaxmr", *arguments], env=environment, check=True, capture_output=True)
-    return time.perf_counter() - start
+
+def scan_of(**design: int) -> Callable[..., pd.DataFrame]:
+    study = metabolome(**design)
+    model = {"outcomes": study.effects.columns, "covariates": study.covariates, "assay": jaxmr.Assay(lower=study.lower)}
+    return partial(jaxmr.scan, study.table, instruments=study.instruments, **model)
 
 
-def warm(calls: dict[str, Callable[[], pd.DataFrame]], repeats: int) -> list[tuple[str, float]]:
-    """The calls take turns, so that a busy moment touches all alike. The first round compiles."""
-    rounds = [[timeit.timeit(call, number=1) for call in calls.values()] for _ in range(repeats + 1)]
-    return list(zip(calls, np.median(rounds[1:], axis=0), strict=True))
+@cache
+def call(name: str) -> Callable[[], pd.DataFrame]:
+    """Compiled, and ready to time."""
+    warnings.simplefilter("ignore", jaxmr.DataWarning)  # the associations are confounded, and say so
+    scan = scan_of(instruments=5 if name == FIVE else 1, exposures=2000 if name in (LONG, LONG_TWO) else 200)
+    rng, (table,), model = np.random.default_rng(1), scan.args, dict(scan.keywords)
+    if name == "Weighted and clustered":
+        survey = table.assign(weight=rng.gamma(4, size=len(table)), household=rng.integers(0, 4000, len(table)))
+        scan = partial(jaxmr.scan, survey, weights="weight", cluster="household", **model)
+    elif name == "With diagnostics":
+        scan = partial(scan, diagnostics=True)
+    elif name == "Linear association":
+        scan = partial(jaxmr.associate, table, predictors=model.pop("instruments"), **model)
+    assert (scan()["status"] == "ok").all()
+    return scan
+
+
+def time_warm(name: str) -> float:
+    return float(np.median(timeit.repeat(call(name), number=1, repeat=5 if name in (WARM, TWO) else 1)))
+
+
+def results_of(name: str) -> pd.DataFrame:
+    return call(name)()
+
+
+def measure(rounds: int, sample: int, folder: Path) -> tuple[pd.DataFrame, str, float]:
+    """The seconds of each contender in each round; the baseline's name; and the largest gap, in standard errors."""
+    one, two = (ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in range(2))
+    with on_cores(2):
+        two.submit(results_of, TWO).result()
+    with one, two, on_cores(1):
+        studies = {WARM: metabolome(), FIVE: metabolome(instruments=5)}
+        results = {name: one.submit(results_of, name).result() for name in studies}
+        scan = ["-m", "jaxmr", *write_study(studies[WARM], folder)]
+        fit = ["-m", "jaxmr", "fit", scan[3], "--exposure", "metabolite_1", "--outcome", "trait_1", "--instruments"]
+        fit += ["snp_1", "--covariates", "age", "sex", "pc*", "--lower", str(studies[WARM].lower["metabolite_1"])]
+        for arguments in (scan, fit):
+            run_python(arguments, folder / "warm")
+        seconds, gaps = defaultdict(list), []
+        for i in range(rounds):
+            for name, study in studies.items():
+                rows = results[name].sample(sample, random_state=i)
+                pairs = [baselines.pair(study, row.exposure, row.outcome) for row in rows.itertuples()]
+                baseline, each, estimates = baselines.time_best_available(pairs)
+                seconds[f"baseline of {name}"].append(PAIRS * each)
+                seconds[name].append(one.submit(time_warm, name).result())
+                gaps.append(np.max(np.abs(estimates - rows["estimate"]) / rows["se"]))
+                if name == WARM:
+                    seconds[TWO].append(two.submit(time_warm, TWO).result())
+            for name in ("Linear association", "Weighted and clustered", "With diagnostics", LONG, LONG_TWO):
+                seconds[name].append((two if name == LONG_TWO else one).submit(time_warm, name).result())
+            commands = {COLD: (scan, f"empty{i}"), CACHED: (scan, "warm"), "fit": (fit, "warm")}
+            for name, (arguments, kept) in (commands | {"imports": (["-c", "import jax, pandas"], "")}).items():
+                seconds[name].append(run_python(arguments, folder / kept).seconds)
+    return pd.DataFrame(seconds), baseline, max(gaps)
+
+
+def plot(ratios: pd.Series, baseline: str, path: Path) -> None:
+    ax = Figure(figsize=(7, 3.2), layout="constrained").add_subplot()
+    bars = ax.barh(ratios.index, ratios, color=[BLUE if name.startswith("Warm") else GREY for name in ratios.index])
+    ax.bar_label(bars, fmt="{:,.0f}", padding=3)
+    ax.set(xscale="log", xlim=(1, 2.5 * ratios.max()), xlabel=f"Times as fast as {baseline.split()[0]} on one core")
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sample", type=int, default=60, help="pairs that the baseline fits")
-    parser.add_argument("--repeats", type=int, default=5, help="timings of jaxmr, of which the median counts")
-    parser.add_argument("--instruments", type=int, default=1, help="for each exposure")
+    parser.add_argument("--rounds", type=int, default=5, help="of which the median counts")
+    parser.add_argument("--sample", type=int, default=20, help="pairs that the baseline fits in each round")
+    parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
-    warnings.simplefilter("ignore", jaxmr.DataWarning)  # the associations are confounded, and say so
-    study = metabolome(instruments=args.instruments)
+    if not hasattr(os, "sched_setaffinity"):
+        print("This system cannot pin a process to a core, so the ratios are not core for core.")
+    with tempfile.TemporaryDirectory() as name:
+        seconds, baseline, gap = measure(args.rounds, args.sample, Path(name))
 
-    with tempfile.TemporaryDirectory() as name:  # first, so that the children's peak memory is the command's
-        command = write_study(study, Path(name))
-        cold = statistics.median(run_command(command, Path(name, f"cache{i}")) for i in range(args.repeats))
-        cached = statistics.median(run_command(command, Path(name, "cache0")) for _ in range(args.repeats))
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-    model = {"outcomes": study.effects.columns, "covariates": study.covariates, "assay": jaxmr.Assay(lower=study.lower)}
-    scan, rng = partial(jaxmr.scan, instruments=study.instruments, **model), np.random.default_rng(1)
-    associate = partial(jaxmr.associate, predictors=study.instruments, **model)
-    survey = study.table.assign(weight=rng.gamma(4, size=9000), household=rng.integers(0, 4000, 9000))
-    results = scan(study.table)
-    variants = {
-        "second jaxmr.scan call": partial(scan, study.table),
-        "  weighted and clustered": partial(scan, survey, weights="weight", cluster="household"),
-        "  linear association": partial(associate, study.table),
-        "  with diagnostics": partial(scan, study.table, diagnostics=True),
-    }
-    times = warm(variants, args.repeats)
-
-    sample = results.sample(args.sample, random_state=0)
-    pairs = [baselines.pair(study, row.exposure, row.outcome) for row in sample.itertuples()]
-    baseline, seconds, estimates = baselines.time_best_available(pairs)
-    gap = np.abs(estimates - sample["estimate"]) / sample["se"]
-
-    n = len(results)
-    print(f"jaxmr {jaxmr.__version__}, JAX {jax.__version__} on {jax.default_backend()}")
-    print(f"{n:,} pairs, {(results['status'] == 'ok').sum():,} fitted; mean n_below {results['n_below'].mean():.0f}")
-    print(f"Baseline: {baseline}, {1e3 * seconds:.1f} ms a pair on {args.sample} pairs")
-    print(f"Its estimates differ from jaxmr's by at most {gap.max():.1e} standard errors\n")
-    for label, total in [
-        *times,
-        ("command, empty compile cache", cold),
-        ("command, warm compile cache", cached),
-    ]:
-        print(f"{label:<30}{total:7.2f} s {1e3 * total / n:7.3f} ms a pair {seconds * n / total:7.0f} x baseline")
-    print(f"{'command, peak memory':<30}{peak / 1e9:7.2f} GB")
+    print(f"jaxmr {jaxmr.__version__}, JAX {jax.__version__} on {jax.default_backend()}. Baseline: {baseline}")
+    each = seconds.filter(like="baseline").median() / PAIRS * 1e3
+    print(f"It takes {each.iloc[0]:.0f} ms a pair, or {each.iloc[1]:.0f} with five instruments.")
+    print(f"Its estimates differ from jaxmr's by at most {gap:.1e} standard errors.\n")
+    names = [WARM, TWO, FIVE, "Linear association", "Weighted and clustered", "With diagnostics", COLD, CACHED]
+    ratios = {name: seconds[f"baseline of {FIVE if name == FIVE else WARM}"] / seconds[name] for name in names}
+    others = {"Two cores against one": (WARM, TWO), f"The same for {LONG}": (LONG, LONG_TWO)}
+    others["Warm `jaxmr fit` against imports"] = "fit", "imports"
+    lines = [(name, name, ratio) for name, ratio in ratios.items()]
+    lines += [(label, b if "fit" not in a else a, seconds[a] / seconds[b]) for label, (a, b) in others.items()]
+    for label, name, ratio in lines:
+        spread = f"({ratio.min():.4g} to {ratio.max():.4g})"
+        print(f"{label:<34}{seconds[name].median():7.3f} s {ratio.median():8.4g} x {spread}")
+    if args.plot:
+        plot(pd.DataFrame(ratios).median(), baseline, args.plot)
 
 
 if __name__ == "__main__":

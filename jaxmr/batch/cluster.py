@@ -4,7 +4,7 @@ import pickle
 import uuid
 import warnings
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from itertools import count
 from typing import Any
 
@@ -57,7 +57,10 @@ class Cluster:
     def slots(self) -> int:
         return 2 * max(1, sum(self._client.nthreads().values()))
 
-    def share(self, slab: Slab | None) -> None:
+    def reading(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def share(self, slab: Slab | None, in_turns: bool = False) -> None:
         if self._shared:
             name, self._shared = self._shared, None
             with suppress(OSError):  # from a worker that died meanwhile, and has nothing left to free

@@ -18,9 +18,13 @@ class Shared:
 
     def __init__(self, values: Float[np.ndarray, "person column"], known: Bool[np.ndarray, "outcome person"]) -> None:
         self.values, self.known, self.covariates = values, known, values.shape[1] - len(known)
+        self._taken: tuple[Rows, Shared] | None = None
 
     def take(self, people: Rows) -> "Shared":
-        return Shared(self.values.take(people, 0), self.known.take(people, 1))
+        """The last is kept with its sums, since one block after another has the same people assayed."""
+        if (taken := self._taken) is None or not np.array_equal(taken[0], people):
+            taken = self._taken = people, Shared(self.values.take(people, 0), self.known.take(people, 1))
+        return taken[1]
 
     @cached_property
     def sides(self) -> list[tuple[Rows, bool]]:

@@ -17,6 +17,8 @@ from jaxmr.errors import DataError, UnreadableFile
 
 Found = TypeVar("Found")
 
+_SHORT = 20_000  # people
+
 
 def run(
     cohort: Cohort,
@@ -43,16 +45,18 @@ def run(
                 advance(len(part.rows))
 
     for slab in slabs:
-        positions = _share_outcomes(cohort, pairs, slab, workers, parts)
         family = cohort.families[pairs.outcomes[slab.outcomes[0]]]
+        in_turns = family == "gaussian" and not slow and cohort.n <= _SHORT
+        positions = _share_outcomes(cohort, pairs, slab, workers, parts, in_turns)
         for chunk in slab.chunks:
             collect(min(workers.slots, slab.in_flight) - 1)
-            rows, instruments_of = chunk.rows[parts.lacks(chunk.rows)], cache(cohort.instruments)
-            own, exposures, outcomes = pairs.take(rows)
-            needed, found = set(exposures), {}
-            for i in dict.fromkeys(pairs.exposure_of[chunk.rows].tolist()):
-                if unread.pop(i, False) or i in needed:
-                    found[i] = _attempt(_read, cohort, pairs.exposures[i], instruments_of)
+            with workers.reading():
+                rows, instruments_of = chunk.rows[parts.lacks(chunk.rows)], cache(cohort.instruments)
+                own, exposures, outcomes = pairs.take(rows)
+                needed, found = set(exposures), {}
+                for i in dict.fromkeys(pairs.exposure_of[chunk.rows].tolist()):
+                    if unread.pop(i, False) or i in needed:
+                        found[i] = _attempt(_read, cohort, pairs.exposures[i], instruments_of)
             if rows.size:
                 columns = [found[i] for i in exposures], [positions[i] for i in outcomes]
                 task = Task(job, rows, own, *columns, family, chunk.width, lanes)
@@ -61,7 +65,7 @@ def run(
 
 
 def _share_outcomes(
-    cohort: Cohort, pairs: Pairs, slab: SlabPlan, workers: Workers, parts: Parts
+    cohort: Cohort, pairs: Pairs, slab: SlabPlan, workers: Workers, parts: Parts, in_turns: bool
 ) -> dict[int, int | DataError]:
     """Give the slab to the workers. Return each outcome's position in it, or why it is not there."""
     workers.share(None)  # so that two are never held
@@ -75,7 +79,7 @@ def _share_outcomes(
             positions[i] = len(columns)
             columns.append(found)
     if columns and any(parts.lacks(chunk.rows).any() for chunk in slab.chunks):
-        workers.share(Slab(cohort.design, cohort.sampling, columns))
+        workers.share(Slab(cohort.design, cohort.sampling, columns), in_turns)
     return positions
 
 

@@ -60,7 +60,7 @@ def scan(
         per_instrument: Return instead a row for each pair and instrument, as `Fit.per_instrument` does.
         progress: Show a progress bar on standard error, if that is a terminal.
         memory: The budget for working arrays, in bytes or as text. The table and the results are beside it.
-        threads: How many chunks of exposures to solve at once; by default, one for each core or device.
+        threads: How many chunks of exposures to solve at once; by default, enough for every core or device.
         checkpoint: A folder that keeps each finished chunk, so that the same call resumes after an interruption.
         client: A `dask.distributed.Client`, whose workers then solve the chunks.
 

@@ -12,6 +12,7 @@ from jaxmr.batch.aside import Asides
 from jaxmr.batch.block import Block, Index
 from jaxmr.batch.fitted import Fitted, effects_used
 from jaxmr.batch.packing import Batch
+from jaxmr.batch.turns import giving_way
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError
 from jaxmr.exposure import association, solve
@@ -50,8 +51,8 @@ def _solve_continuous(
 ) -> Iterator[tuple[Index, Solved, Batch]]:
     kernel = association.solve_batch if block.model.is_association else solve.solve_batch
     for chosen, batch in packing.batches(block, e, o, asides, lanes or 1, packing.groups_in_batch() if lanes else 1):
-        with jax.enable_x64():
-            solved = kernel(batch.problems, settings, block.model, output)
+        with jax.enable_x64(), giving_way():
+            solved = jax.block_until_ready(kernel(batch.problems, settings, block.model, output))
         yield chosen, solved, batch
 
 

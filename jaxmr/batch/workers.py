@@ -1,10 +1,10 @@
-"""Who solves the chunks on this machine: a thread for each core, taking the local devices in turn."""
+"""Who solves the chunks on this machine: threads, which take the local devices in turn."""
 
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from itertools import count
 from typing import Any, Protocol
@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from jaxmr.batch.block import Slab
 from jaxmr.batch.chunk import Task, solve_chunk
 from jaxmr.batch.parts import Part
+from jaxmr.batch.turns import taking
 
 
 class Workers(Protocol):
@@ -22,8 +23,11 @@ class Workers(Protocol):
     def slots(self) -> int:
         """How many tasks keep them all busy."""
 
-    def share(self, slab: Slab | None) -> None:
-        """For the tasks that follow. None may be running."""
+    def share(self, slab: Slab | None, in_turns: bool = False) -> None:
+        """For the tasks that follow. None may be running. `in_turns` says that their Python steps are all short."""
+
+    def reading(self) -> AbstractContextManager[None]:
+        """Around the reading of a task's columns."""
 
     def submit(self, task: Task, alone: bool) -> Future[Part]:
         """`alone` says that there is no other task to run beside it."""
@@ -34,17 +38,22 @@ class Workers(Protocol):
 class Threads:
     def __init__(self, threads: int | None) -> None:
         self._devices, self._turn, self._stop = local_devices(), count(), threading.Event()
-        self._threads = threads or max(_cores(), len(self._devices))
+        busy = max(_cores(), len(self._devices))
+        self._threads = threads or busy + (busy > 1)  # one more prepares its kernel while the others' run
         self._pool, self.slots = ThreadPoolExecutor(self._threads, "jaxmr"), self._threads + 1
         self._slab: Slab | None = None
+        self._python: threading.Lock | None = None
 
-    def share(self, slab: Slab | None) -> None:
-        self._slab = slab
+    def share(self, slab: Slab | None, in_turns: bool = False) -> None:
+        self._slab, self._python = slab, threading.Lock() if in_turns else None
+
+    def reading(self) -> AbstractContextManager[None]:
+        return taking(self._python)
 
     def submit(self, task: Task, alone: bool) -> Future[Part]:
         device = self._devices[next(self._turn) % len(self._devices)]
         if self._threads > 1 and not alone:
-            return self._pool.submit(solve_on, device, self._slab, task, self._check)
+            return self._pool.submit(self._solve, device, self._slab, task)
         future = Future[Part]()
         future.set_result(solve_on(device, self._slab, task))
         return future
@@ -52,6 +61,10 @@ class Threads:
     def close(self) -> None:
         self._stop.set()
         self._pool.shutdown(cancel_futures=True)
+
+    def _solve(self, device: Any, slab: Slab | None, task: Task) -> Part:
+        with taking(self._python):
+            return solve_on(device, slab, task, self._check)
 
     def _check(self) -> None:
         if self._stop.is_set():

@@ -32,10 +32,13 @@ def run(args: argparse.Namespace) -> None:
     print(f"\nThe 95% interval holds the true effect in {covered} of {len(results)} pairs.")
 
 
-def write_study(study: Metabolome, folder: Path) -> list[str]:
+def write_study(study: Metabolome, folder: Path, suffix: str = ".csv") -> list[str]:
     """Write a simulated study as ordinary files, and return the arguments of the command that scans it."""
-    cohort, instruments, limits = folder / "cohort.csv", folder / "instruments.tsv", folder / "limits.txt"
-    study.table.to_csv(cohort, index=False, float_format="%.6g")
+    cohort, instruments, limits = folder / f"cohort{suffix}", folder / "instruments.tsv", folder / "limits.txt"
+    if suffix == ".parquet":
+        study.table.to_parquet(cohort, index=False)
+    else:
+        study.table.to_csv(cohort, index=False, float_format="%.6g")
     listed = pd.Series(study.instruments, name="instrument").explode().rename_axis("exposure")
     listed.to_csv(instruments, sep="\t")
     limits.write_text("".join(f"{name}={limit}\n" for name, limit in study.lower.items()))

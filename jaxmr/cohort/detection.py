@@ -141,41 +141,45 @@ class Detector:
         if limits["lower"] is None and limits["upper"] is None:
             return values, codes
         lower, upper = (self._limit(name, field, codes) for field in limits)
-        exact = codes == EXACT
         for column, limit in zip(limits.values(), (lower, upper), strict=True):
-            if isinstance(column, str) and (np.isnan(limit) & exact).any():
+            if isinstance(column, str) and (np.isnan(limit) & (codes == EXACT)).any():
                 self._notes.add("Some assayed people have no limit in NAMES, so it does not censor them.", column)
-        values, codes, crossed = values.copy(), codes.copy(), np.full(len(codes), lower >= upper)
+        concerned = (codes == BELOW) | (codes == ABOVE)
         if limits["lower"] is not None:
-            self._snap(name, values, exact, lower, 1)
+            concerned |= values <= lower + _ROUNDING * abs(lower)
         if limits["upper"] is not None:
-            self._snap(name, values, exact, upper, -1)
-        below, above = (codes == BELOW) | (exact & (values <= lower)), (codes == ABOVE) | (exact & (values >= upper))
+            concerned |= values >= upper - _ROUNDING * abs(upper)
+            concerned |= (lower >= upper) & (codes != UNMEASURED)
+        rows = concerned.nonzero()[0]  # usually few, so the rest of the work is on them alone
+        own, marks, lower, upper = values[rows], codes[rows], _at(lower, rows), _at(upper, rows)
+        exact, crossed = marks == EXACT, np.full(len(rows), lower >= upper)
+        for near, limit in [((lower < own) & exact, lower), ((own < upper) & exact, upper)]:
+            if np.count_nonzero(near) >= 2:
+                self._snap(name, own, near, limit, np.ptp(values[codes == EXACT]))
+        below, above = (marks == BELOW) | (exact & (own <= lower)), (marks == ABOVE) | (exact & (own >= upper))
         for code, beyond, limit, other, pick in [
             (ABOVE, above, upper, lower, np.fmin),
             (BELOW, below, lower, upper, np.fmax),
         ]:
-            if (rows := beyond.nonzero()[0]).size:
-                own = values[rows]
-                crossed[rows] |= own >= _at(other, rows) if code == BELOW else own <= _at(other, rows)
-                values[rows], codes[rows] = (own := pick(own, _at(limit, rows))), code
-                crossed[rows] |= np.isinf(own)
-        if np.count_nonzero(crossed := crossed & (codes != UNMEASURED)):
+            if np.count_nonzero(beyond):
+                moved = pick(own, limit)
+                crossed |= beyond & ((own >= other if code == BELOW else own <= other) | np.isinf(moved))
+                own, marks[beyond] = np.where(beyond, moved, own), code
+        if np.count_nonzero(crossed := crossed & (marks != UNMEASURED)):
             raise DataError(
-                f"{self._table.where(name, crossed)} has a lower limit that is infinite or not below its upper limit "
-                f"(lower={limits['lower']!r}, upper={limits['upper']!r}). Correct the limits; are they swapped?",
+                f"{self._table.where(name, np.isin(np.arange(len(codes)), rows[crossed]))} has a lower limit that is "
+                f"infinite or not below its upper limit (lower={limits['lower']!r}, upper={limits['upper']!r}). "
+                "Correct the limits; are they swapped?",
                 "bad_limits",
             )
+        values, codes = values.copy(), codes.copy()
+        values[rows], codes[rows] = own, marks
         return values, codes
 
-    def _snap(self, name: str, values: Values, exact: Rows, limit: Values | float, inwards: int) -> None:
+    def _snap(self, name: str, values: Values, inside: Rows, limit: Values | float, spread: float) -> None:
         """Values that were set to a limit and then rounded, to single precision say, are put back on it, in place."""
-        edge = limit + inwards * _ROUNDING * np.abs(limit)
-        near = exact & ((limit < values) & (values <= edge) if inwards > 0 else (edge <= values) & (values < limit))
-        if np.count_nonzero(near) < 2:
-            return
-        # The range is about six standard deviations
-        near &= np.abs(values - limit) <= 100 * _ROUNDING * np.ptp(values[exact]) / 6
+        # The spread of the exact values is about six standard deviations
+        near = inside & (np.abs(values - limit) <= _ROUNDING * np.minimum(np.abs(limit), 100 * spread / 6))
         if np.count_nonzero(near) <= np.unique(values[near]).size <= 2:  # a value or two may lie there by chance
             return
         self._notes.add("NAMES: values that differ from a limit only by rounding are censored at it.", name)

@@ -1,5 +1,6 @@
 """Genotypes as instruments: aligned to the effect allele, completed, and summed into scores."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -88,15 +89,18 @@ class Genotyper:
         column, alleles = located
         flip = self._must_flip(variant, alleles)
         values = self._table.numbers(column)
-        low, high, missing = np.fmin.reduce(values), np.fmax.reduce(values), np.isnan(values)
-        if np.isnan(low):
+        low, high = values.min(), values.max()
+        if incomplete := math.isnan(low):
+            low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        if math.isnan(low):
             if variant.weight is not None:
                 raise Unusable("every call is missing")
             raise DataError(f"{self._table.where(column)} has no genotypes. Drop it.", "constant_instrument")
         if not (are_dosages := bool(low >= 0 and high <= 2)):
             self._suspects.check_spikes(column, values)
-            self._suspects.check_genotypes(column, values[~missing], alleles is not None)
-        if np.count_nonzero(missing):
+            self._suspects.check_genotypes(column, values[~np.isnan(values)], alleles is not None)
+        if incomplete:
+            missing = np.isnan(values)
             self._missing_calls[column] = int(missing.sum())
             if np.isin(parse_column(self._table.series(column)).values[missing], (0, 1, 2)).any():
                 self._notes.warn("NAMES: a missing-value code is also a genotype, and those calls are lost.", column)

@@ -79,6 +79,9 @@ class Table:
 
     def numbers(self, name: str, *, ignore: Rows | None = None, infinite: bool = False) -> Float[np.ndarray, " row"]:
         """A column as doubles, NaN where missing or ignored. It may share memory with the user's table."""
+        plain = self._plain(name)
+        if plain is not None and plain.dtype.kind != "f" and ignore is None and not self._missing:
+            return plain.astype(float)  # whole numbers, such as genotypes, hide nothing
         values, marks = self.read(name)
         if ignore is not None:
             values, marks = np.where(ignore, np.nan, values), marks * ~ignore

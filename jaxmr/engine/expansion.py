@@ -98,7 +98,7 @@ def expand_shared(
     value, slope, bend = _by_row(function, x[0] @ shared + x[1] * own)
     i, j = np.tril_indices(len(shared))
     slopes, across = jnp.stack([slope, bend * own]) @ shared.T
-    bends = bend @ (shared[i] * shared[j]).T, across, jnp.sum(bend * own * own)
+    bends = (shared[i] * shared[j]) @ bend, across, jnp.sum(bend * own * own)
     return Packed(value, (slopes, jnp.sum(slope * own)), bends)
 
 
