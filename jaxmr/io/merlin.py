@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 File = str | PathLike[str]
 
 _IDS = ["family", "person", "father", "mother", "sex"]
-_BLANK = MISSING | {"x", "-99.999"}
+_NO_NUMBER = "-99.999"
+_BLANK = MISSING | {"x", _NO_NUMBER}
 _SEXES = dict.fromkeys(["1", "m"], "male") | dict.fromkeys(["2", "f"], "female") | dict.fromkeys([*_BLANK, "0", "?"])
 _AFFECTION = dict.fromkeys(["1", "u", "n"], 0.0) | dict.fromkeys(["2", "a", "d", "y"], 1.0)
 _AFFECTION |= dict.fromkeys([*_BLANK, "0", "?"], np.nan)
@@ -149,7 +150,7 @@ def _refuse_identical_twins(path: Path, cells: Shaped[np.ndarray, "row word"], c
 
 def _numbers(words: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " row"]:
     """Text stays text, since it may be a level or a censored value."""
-    blank = np.array([word.lower() in _BLANK for word in words])
+    blank = np.array([word.lower() in _BLANK or word.rstrip("0") == _NO_NUMBER for word in words])
     numeric = all(re.fullmatch(PLAIN_NUMBER, word) for word in words[~blank])
     return np.where(blank, "nan", words).astype(float) if numeric else np.where(blank, np.array(None), words)
 

@@ -14,6 +14,7 @@ MODELS = ("additive", "genotype")
 _COLLINEAR = 1e-7
 _RARE = 5  # carriers
 _MUCH_MISSING = 0.5
+_LEAST_LD, _BEYOND_CHANCE = 0.1, 20  # r^2, and r^2 times the people
 _REPLACED = "NAMES: a missing genotype takes its expectation in the population. Among relatives, that shrinks effects."
 
 
@@ -75,3 +76,23 @@ def marker_columns(
         notes.add(_REPLACED, marker.name)
     values = np.where(typed, counts, total * chances[:, None] / chances.sum())
     return {f"{marker.name}[{name}]": column for name, column in zip(names[1:], values[1:], strict=True)}
+
+
+def check_proxy(marker: Marker, given: Marker, rows: Int[np.ndarray, " person"], notes: Notes) -> None:
+    """Where `given` is untyped its effect stays in the residual, so a test of any marker in LD with it finds that."""
+    own, other = marker.genotypes[rows], given.genotypes[rows]
+    both = (own[:, 0] > 0) & (other[:, 0] > 0)
+    if not both.any() or both.sum() == np.count_nonzero(own[:, 0]):
+        return
+    r2 = np.max((_standard_counts(own[both]) @ _standard_counts(other[both]).T / both.sum()) ** 2)
+    if r2 > max(_LEAST_LD, _BEYOND_CHANCE / both.sum()):
+        notes.warn(
+            f"NAMES: in LD with {given.name!r}, and so may be significant only by standing in for its missing "
+            f"genotypes. To check, blank the trait of those who are untyped at {given.name!r}.",
+            marker.name,
+        )
+
+
+def _standard_counts(genotypes: Int[np.ndarray, "person 2"]) -> Float[np.ndarray, "allele person"]:
+    counts = (genotypes == np.unique(genotypes)[:, None, None]).sum(axis=2)
+    return (counts - counts.mean(axis=1, keepdims=True)) / np.maximum(counts.std(axis=1, keepdims=True), _COLLINEAR)

@@ -53,6 +53,7 @@ class Families:
         source.require([*source.names, *filter(None, [sex])], "column")
         self._ids, self._label = [family, person, father, mother], source.label
         self._people = People(source, self._ids, sex or ("sex" if "sex" in source else None))
+        self._people.note_loose_ties(notes)
         genetic_map, unusable = read_map(_NO_MAP if map is None else map, notes)
         listed = [name for name in [*genetic_map["marker"], *unusable] if name in source]
         names = listed if markers is None else name_list(markers, "marker")

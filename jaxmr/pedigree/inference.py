@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 from scipy.linalg import block_diag
 
 from jaxmr.engine.solution import Status
-from jaxmr.errors import DataError
+from jaxmr.errors import DataError, listing
 from jaxmr.pedigree.margins import Normal, Ordinal, Poisson
 from jaxmr.pedigree.study import MAJOR, Fitted, Study
 from jaxmr.results.pvalues import chi2_neglog10p, chi2_pvalue
@@ -26,6 +26,13 @@ class Estimates(NamedTuple):
     values: Float[np.ndarray, " param"]
     cov: Float[np.ndarray, "param param"]  # NaN for those on a boundary
     boundary: list[str]
+
+    @property
+    def caveat(self) -> str:
+        return (
+            f"On a boundary, and so without a standard error: {listing(self.boundary)}. The other standard errors take "
+            "that as known, and may be too small."
+        ) + " The counts are not overdispersed." * ("dispersion" in self.boundary)
 
 
 class Test(NamedTuple):

@@ -12,7 +12,7 @@ from jaxmr.cohort.names import Names, name_list
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.errors import DataError
 from jaxmr.pedigree import inference
-from jaxmr.pedigree.columns import Columns
+from jaxmr.pedigree.columns import Columns, check_proxy
 from jaxmr.pedigree.families import Families, require_families
 from jaxmr.pedigree.loci import Position, choose_loci, locus_name
 from jaxmr.pedigree.multipoint import SHARE, TWO
@@ -55,6 +55,7 @@ def association(
     names, columns = _candidates(study, markers), study.columns
     for name in names:
         columns = study.with_marker(columns, name)
+        _check_proxies(study, name, study.adjusted)
     place, relations = _settings(study, names[:1], position, linkage)[names[0]]
     null = study.fit_one(Model(study.columns, relations), len(columns.names))
     fitted = study.fit_one(Model(columns, relations, null))
@@ -94,7 +95,7 @@ def select_markers(
     listed = require_families(families).markers if markers is None else name_list(markers, "marker")
     study = Study(families, request, len(listed))
     left = _candidates(study, [name for name in listed if markers is not None or name not in study.adjusted])
-    settings, base = _settings(study, left, position, linkage), study.columns
+    settings, base, given = _settings(study, left, position, linkage), study.columns, list(study.adjusted)
     rows: list[dict[str, Any]] = []
     for step in range(1, 1 + (len(left) if steps is None else min(len(left), whole(steps, "steps", 1)))):
         tests = dict(_step(study, base, {name: settings[name] for name in left}, check=step == 1))
@@ -106,7 +107,9 @@ def select_markers(
             rows.append(front | effect | test._asdict() | {"n": len(study.rows)})
         if chosen is None:
             break
+        _check_proxies(study, chosen, given)
         left.remove(chosen)
+        given.append(chosen)
         base, settings = study.with_marker(base, chosen), dict.fromkeys(left, settings[chosen])
     table = make_table(study, rows)
     issue_warnings(study.notes.sentences())
@@ -120,6 +123,11 @@ def _candidates(study: Study, markers: Names) -> list[str]:
         if study.families._marker(name).name in study.adjusted:
             raise DataError(f"The marker {name!r} is both tested and a covariate. Choose one.")
     return names
+
+
+def _check_proxies(study: Study, name: str, given: list[str]) -> None:
+    for other in given:
+        check_proxy(study.families._marker(name), study.families._marker(other), study.rows, study.notes)
 
 
 def _settings(study: Study, markers: list[str], position: Position | None, linkage: bool) -> dict[str, Setting]:

@@ -1,5 +1,6 @@
 """From a table's IDs to checked pedigrees."""
 
+from collections import Counter
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 
@@ -9,6 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxmr.cohort.cells import folded
+from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, listing
 from jaxmr.pedigree.structure import Family, Pedigree
@@ -45,6 +47,17 @@ class People:
 
     def describe(self, row: int) -> str:
         return f"person {self.person[row]!r} of family {self.family[row]!r}"
+
+    def note_loose_ties(self, notes: Notes) -> None:
+        """Beside true pedigrees, a family in which nobody has parents is likely to be sibs who were given none."""
+        parts = Counter(family.name for family in self.families)
+        tied = {family.name for family in self.families if len(family.rows) > 1}
+        for name in (name for name, count in parts.items() if count > 1):
+            (notes.warn if tied and name not in tied else notes.add)(
+                "Family NAMES: members whom no parent or child joins are taken as unrelated. If they are related, add "
+                "their parents; if not, they may have family IDs of their own.",
+                name,
+            )
 
     def _fault(self, row: int, problem: str) -> DataError:
         return DataError(f"In {self._source}, {self.describe(row)} {problem}", "bad_pedigree")

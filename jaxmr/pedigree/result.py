@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmr.checks import between, whole
 from jaxmr.cohort.codes import ABOVE, BELOW
-from jaxmr.errors import DataError, counted, listing
+from jaxmr.errors import DataError, counted
 from jaxmr.pedigree import inference
 from jaxmr.pedigree.model import Data, Params
 from jaxmr.pedigree.solve import unpack
@@ -120,10 +120,7 @@ def make_fit(
     inference.check_margin(study, fitted)
     found = inference.estimates(study, fitted, test.status == "ok")
     if found.boundary:
-        study.notes.add(
-            f"On a boundary, and so without a standard error: {listing(found.boundary)}. The other standard errors "
-            "take that as known." + " The counts are not overdispersed." * ("dispersion" in found.boundary)
-        )
+        study.notes.add(found.caveat)
     return FamilyFit(
         trait=study.trait.name,
         margin=study.request.margin,
@@ -132,7 +129,7 @@ def make_fit(
         **test._asdict(),
         boundary=tuple(found.boundary),
         n=len(study.rows),
-        n_families=len({family.name for family in study.relatives.families}),
+        n_families=len(study.relatives.families),
         n_below=int(np.sum(study.trait.censoring == BELOW)),
         n_above=int(np.sum(study.trait.censoring == ABOVE)),
         iterations=int(fitted.solved.iterations),

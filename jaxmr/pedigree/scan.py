@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Names
 from jaxmr.cohort.notes import issue_warnings
-from jaxmr.errors import DataError, listing
+from jaxmr.errors import DataError
 from jaxmr.pedigree import inference
 from jaxmr.pedigree.families import Families, require_families
 from jaxmr.pedigree.loci import Position, choose_loci, locus_name, one_locus
@@ -129,5 +129,5 @@ def _row(study: Study, locus: dict, fitted: Fitted, test: inference.Test) -> dic
         "n": len(study.rows),
         "iterations": int(fitted.solved.iterations),
         "status": test.status,
-        "message": f"On a boundary: {listing(found.boundary)}." if found.boundary else test.message,
+        "message": found.caveat if found.boundary else test.message,
     }

@@ -76,6 +76,17 @@ def test_forward_selection_repeats_the_conditional_tests():
     assert found["null_loglik"][2, "second"] == pytest.approx(found["loglik"][1, "M4"])
 
 
+def test_a_marker_that_stands_in_for_missing_genotypes_is_pointed_out():
+    m4 = genotypes("M4")
+    families = from_table(even=m4.where(m4.index % 4 != 1, "0/0"), odd=m4.where(m4.index % 4 != 2, "0/0"))
+    with pytest.warns(jaxmr.DataWarning, match="'odd': in LD with 'even'"):
+        pedigree.association(families, trait="trait", markers="odd", covariates=["even"], linkage=False)
+    with pytest.warns(jaxmr.DataWarning, match="standing in for its missing genotypes"):
+        assert pedigree.select_markers(families, **MODEL, level=0.05, linkage=False)["selected"].sum() == 2
+    apart = pedigree.association(reference(), trait="trait", markers="M1", covariates=["M4"], linkage=False)
+    assert not any("standing in" in note for note in apart.notes)
+
+
 def test_without_linkage_the_null_is_the_polygenic_model():
     fit = pedigree.association(reference(), **MODEL, markers="M4", linkage=False)
     assert fit.null_loglik == pytest.approx(EXPECTED["polygenic"]["loglik"], abs=1e-5)

@@ -8,7 +8,7 @@ from jaxmr.simulate.families import pedigrees
 from tests.pedigree.cases import people
 
 GOOD = {
-    "ped": "F 1 0 0 1 2 1.5 skip 1 2\nF 2 0 0 f 1 x skip A/G\nF 3 1 2 0 0 -99.999 skip 1/A\nend\n",
+    "ped": "F 1 0 0 1 2 1.5 skip 1 2\nF 2 0 0 f 1 x skip A/G\nF 3 1 2 0 0 -99.99900 skip 1/A\nend\n",
     "dat": "A sick\nT y\nS other\nM m\nE END\n",
 }
 
@@ -94,6 +94,13 @@ def test_too_many_discrete_members():
 def test_linkage_needs_relatives():
     with pytest.raises(jaxmr.DataError, match="No two blood relatives"):
         pedigree.linkage(pedigrees(10, children=0, markers=1), trait="trait")
+
+
+def test_sibs_who_were_given_no_parents_are_pointed_out():
+    table = pedigrees(4, markers=1).table
+    table.loc[table["family"] == 4, ["father", "mother"]] = 0
+    with pytest.warns(jaxmr.DataWarning, match="Family '4': members whom no parent or child joins"):
+        assert "3 families, 5 unrelated" in repr(pedigree.Families(table))
 
 
 def test_reordered_rows_are_refused():
