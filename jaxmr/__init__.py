@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxmr.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
-    from jaxmr import engine, exposure, io, report, simulate
+    from jaxmr import engine, exposure, io, measurement, report, simulate
     from jaxmr.batch.associate import associate
     from jaxmr.batch.fit import fit
     from jaxmr.batch.scan import scan
@@ -29,6 +29,7 @@ __all__ = [
     "fit",
     "haplotype",
     "io",
+    "measurement",
     "pedigree",
     "power",
     "report",

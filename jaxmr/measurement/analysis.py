@@ -1,0 +1,134 @@
+"""`jaxmr.measurement.fit`: from a table to arrays, and from their solution to a result."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmr.cohort.names import Names
+from jaxmr.cohort.notes import Notes, issue_warnings
+from jaxmr.cohort.table import Table
+from jaxmr.measurement import doubts
+from jaxmr.measurement.families import FAMILIES
+from jaxmr.measurement.model import Data, Params
+from jaxmr.measurement.people import Sample, read_sample
+from jaxmr.measurement.request import Request
+from jaxmr.measurement.result import Fit
+from jaxmr.measurement.solve import Attempt, Root, solve
+from jaxmr.measurement.windows import Windows, by_default, lay_out, undersmoothing
+from jaxmr.results.pvalues import wald
+
+
+def fit(
+    table: Any,
+    *,
+    outcome: str,
+    mismeasured: Names,
+    smooth: str,
+    error_variance: Any = None,
+    replicates: Names | Mapping[str, Names] | None = None,
+    bandwidth: float | Iterable[float] | None = None,
+    family: str = "gaussian",
+    covariates: Names | None = None,
+    categorical: Names | None = None,
+    missing_codes: Iterable[float | str] | None = None,
+    tolerance: float = 1e-8,
+    max_iterations: int = 50,
+) -> Fit:
+    """Fit a generalised partially linear model with normal errors in covariates, by sufficiency scores (Liu 2007).
+
+    Args:
+        mismeasured: The covariates that are measured with error: columns, or with `replicates` just names.
+        smooth: The covariate whose effect is a curve. It has no error.
+        error_variance: Of one measurement: a number, one for each mismeasured covariate, or their covariance matrix.
+        replicates: The columns of repeated measurements, or a mapping from each mismeasured covariate to its own.
+            Each person's mean is used. Without `error_variance` they estimate it, which the standard errors allow for.
+        bandwidth: The kernel's half-width, as a share of the range of `smooth`; or several. By default n^(-1/3).
+        family: "gaussian", "binomial", "poisson" or "gamma", with the link identity, logit, log or inverse.
+        covariates: Those without error: columns, or a formula.
+    """
+    request, notes = Request.of(locals()), Notes()
+    codes = [missing_codes] if isinstance(missing_codes, str | int | float) else missing_codes
+    sample = read_sample(Table.of(table).with_missing([] if codes is None else [*map(str, codes)]), request, notes)
+    arrays = sample.problem.z, np.asarray(sample.problem.data.outcome), request.family
+    if request.bandwidths is not None:
+        layouts = [lay_out(*arrays, width) for width in request.bandwidths]
+    elif (layouts := [by_default(*arrays)])[0].bandwidth > (usual := undersmoothing(len(arrays[0]))):
+        notes.add(f"The default bandwidth, {usual:.3g}, was widened: too many windows were empty or had separation.")
+
+    first, *others = (_fit_one(sample, request, windows, notes) for windows in layouts)
+    said = [*first.notes]
+    for other in others:
+        failed = f"Warning: The fit at the bandwidth {other.bandwidth:.3g} failed ({other.status}). {other.message}"
+        said += [*other.notes, *[failed] * (other.status != "ok")]
+    issue_warnings(said := list(dict.fromkeys(said)))
+    return replace(first, notes=tuple(said), _others=tuple(others))
+
+
+def _fit_one(sample: Sample, request: Request, windows: Windows, shared: Notes) -> Fit:
+    corrected, naive = solve(sample.problem, windows, request.solver)
+    notes = Notes()
+    if naive.status == "ok":
+        doubts.check_windows(windows, request.smooth, sample.span[0] + sample.span[1] * windows.points, notes)
+    doubts.check_root(corrected, windows, sample.to_user[: len(request.mismeasured)], notes)
+    if request.family == "poisson":
+        doubts.check_counts(corrected, notes)
+    size = len(sample.means) + FAMILIES[request.family].dispersed
+    exact = sample._replace(
+        names=sample.names[:size], to_user=sample.to_user[:size], error_covariance=0 * sample.error_covariance
+    )
+    ignoring = _result(exact, request, windows, naive, shared.sentences(), None)
+    return _result(sample, request, windows, corrected, shared.sentences() + notes.sentences(), ignoring)
+
+
+def _result(
+    sample: Sample, request: Request, windows: Windows, attempt: Attempt, notes: list[str], naive: Fit | None
+) -> Fit:
+    root, names, mismeasured = attempt.root, pd.Index(sample.names), list(request.mismeasured)
+    values, cov = np.full(len(names), np.nan), np.full((len(names), len(names)), np.nan)
+    curve, curve_se = np.full((2, len(windows.points)), np.nan)
+    if root is not None:
+        values, cov = sample.to_user @ root.inputs, sample.to_user @ root.spread.cov @ sample.to_user.T
+        curve[windows.usable] = sample.predictor[0] + sample.predictor[1] * root.curve
+        curve_se[windows.usable] = sample.predictor[1] * root.curve_se
+    with np.errstate(divide="ignore", invalid="ignore"):  # a band has no width where the residuals are all zero
+        params, band = wald(values, np.sqrt(cov.diagonal())), wald(curve, curve_se)
+    params["pvalue"][len(sample.means) :] = params["neglog10p"][len(sample.means) :] = np.nan  # only coefficients
+    points = pd.Index(sample.span[0] + sample.span[1] * windows.points, name=request.smooth)
+    status = np.where(windows.usable, attempt.status, windows.status)
+    return Fit(
+        params=pd.DataFrame(params, names),
+        cov=pd.DataFrame(cov, names, names),
+        status=attempt.status,
+        message=doubts.failure(attempt.status, windows, request.smooth, points.to_numpy()),
+        notes=tuple(notes),
+        n=len(windows.z),
+        outcome=request.outcome,
+        mismeasured=tuple(mismeasured),
+        smooth=request.smooth,
+        family=request.family,
+        bandwidth=windows.bandwidth,
+        **{name: float(column[0]) for name, column in params.items()},  # type: ignore[arg-type]
+        curve=pd.DataFrame({name: band[name] for name in list(band)[:4]} | {"status": status}, points),
+        means=sample.means,
+        error_variance=pd.DataFrame(sample.error_covariance, mismeasured, mismeasured),
+        reliability=attempt.reliability,
+        naive=naive,
+        iterations=attempt.iterations,
+        left_out=sample.left_out,
+        _arrays=None if root is None else _arrays(root, sample.problem.data, windows),
+    )
+
+
+def _arrays(root: Root, data: Data, windows: Windows) -> tuple[Params, Data]:
+    family, size, errors = FAMILIES[data.family], data.design.shape[1], data.error_covariance
+    inputs: Any = root.inputs
+    dispersion = inputs[size] if family.dispersed else np.float64(1)
+    changes: dict[str, Any] = {
+        "weight": 1.0 * windows.active,
+        "error_covariance": inputs[-errors.size :].reshape(errors.shape),
+        "tilt": family.sign * inputs[: len(errors)] / dispersion,
+    }
+    return Params(inputs[:size], dispersion, root.at_people), replace(data, **changes)  # type: ignore[arg-type]

@@ -1,0 +1,188 @@
+"""From a table to arrays, with the way back to the user's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxmr.cohort.columns import standardize
+from jaxmr.cohort.covariates import read_design
+from jaxmr.cohort.notes import Notes
+from jaxmr.cohort.outcomes import has_two_values, read_binary
+from jaxmr.cohort.suspects import Suspects
+from jaxmr.cohort.table import Table
+from jaxmr.errors import DataError, counted
+from jaxmr.measurement import doubts
+from jaxmr.measurement.errors import Errors, Matrix, Measurements, from_replicates
+from jaxmr.measurement.families import FAMILIES
+from jaxmr.measurement.model import Data
+from jaxmr.measurement.request import Request
+from jaxmr.measurement.solve import Problem
+
+Values = Float[np.ndarray, " row"]
+
+_FEWEST = 10  # people, beyond one for each coefficient
+
+
+class Sample(NamedTuple):
+    problem: Problem
+    names: list[str]  # of the coefficients, and then of the dispersion and the errors' estimated covariances
+    to_user: Float[np.ndarray, "name input"]
+    predictor: tuple[float, float]  # the user's linear predictor is the first plus the second times ours
+    span: tuple[float, float]  # the smooth covariate's least value, and its range
+    means: pd.Series  # of the columns, at which the curve is given
+    error_covariance: Matrix
+    left_out: dict[str, int]
+
+
+def read_sample(table: Table, request: Request, notes: Notes) -> Sample:
+    _check_roles(table, request)
+    suspects, names = Suspects(notes, table.n_rows), list(request.mismeasured)
+    y, z = _outcome(table, request, notes, suspects), _numbers(table, request.smooth, suspects)
+    measurements = _measurements(table, request, notes, suspects)
+    known = ~np.isnan(y)
+    if not (among := known & ~np.isnan(z) & ~np.isnan(measurements).all(axis=(1, 2))).any():
+        raise DataError("Nobody has the outcome, the smooth covariate and a measurement of each mismeasured one.")
+    design = read_design(table, request.covariates, suspects, among)
+    left_out = {"missing_outcome": int(np.sum(~known)), "missing_covariate": int(np.sum(known & ~design.people))}
+    for reason, lost in left_out.items():
+        if lost:
+            notes.add(f"Left out for a {reason.replace('_', ' ')}: {counted(lost, 'person', 'people')}.")
+    for name, factor in design.factors.items():
+        notes.add(f"{name!r} is dummy-coded, against the level {factor.levels[0]!r}.")
+
+    order = np.argsort(z[design.people], kind="stable")
+    y, z, measurements = (values[design.people][order] for values in (y, z, measurements))
+    _check_enough(table, request, y, z, len(names) + len(design.names) - 1)
+    columns = [standardize(name, w) for name, w in zip(names, np.nanmean(measurements, axis=1).T, strict=True)]
+    scales, share = np.array([column.scale for column in columns]), 1 / np.isfinite(measurements[..., 0]).sum(axis=1)
+    x, labels = np.column_stack([*(c.values for c in columns), design.basis[1:].T[order]]), [*names, *design.names[1:]]
+    doubts.check_columns(x, z, labels, request.smooth)
+    if request.error_covariance is None:
+        errors = from_replicates(measurements, names)
+    else:
+        errors = Errors(request.error_covariance, np.zeros((len(y), len(names), len(names))))
+    doubts.check_error_size(names, share.mean() * errors.covariance.diagonal(), scales**2)
+    doubts.check_drift(measurements, request.mismeasured, errors.covariance, notes)
+
+    y, centre, unit = _rescaled(y, request)
+    pivot, squares = np.float64(0.5 if request.family == "binomial" else y.mean()), np.outer(scales, scales)
+    arrays: Any = y, x, share, np.ones(len(y)), errors.covariance / squares, np.zeros(len(names)), pivot
+    problem = Problem(
+        Data(*arrays, family=request.family),  # type: ignore[misc]
+        (z - z[0]) / (z[-1] - z[0]),
+        (errors.influences / squares).reshape(len(y), -1),
+    )
+    rows, to_user = _units(request, labels, scales, design.to_user[1:, 1:], unit)
+    means = pd.Series([*(column.centre for column in columns), *design.centres[1:]], labels)
+    return Sample(problem, rows, to_user, (centre, unit), (z[0], z[-1] - z[0]), means, errors.covariance, left_out)
+
+
+def _units(
+    request: Request, labels: list[str], scales: Values, of_covariates: Float[np.ndarray, "column column"], unit: float
+) -> tuple[list[str], Float[np.ndarray, "name input"]]:
+    size, rows = len(scales), list(labels)
+    dispersion = [unit**2 if request.family == "gaussian" else 1.0] * FAMILIES[request.family].dispersed
+    to_user = np.diag(np.r_[unit / scales, np.ones(len(of_covariates)), dispersion, np.outer(scales, scales).ravel()])
+    to_user[size : len(rows), size : len(rows)] = unit * of_covariates
+    rows += ["dispersion"] * len(dispersion)
+    kept, first = list(range(len(rows))), len(rows)
+    for i, j in zip(*np.triu_indices(size * (request.error_covariance is None)), strict=True):
+        rows.append(f"error_variance[{rows[i]}]" if i == j else f"error_covariance[{rows[i]}, {rows[j]}]")
+        kept.append(first + i * size + j)
+    if twice := [name for name in rows if rows.count(name) > 1]:
+        raise DataError(f"Two parameters would be named {twice[0]!r}. Rename the covariate.")
+    return rows, to_user[kept]
+
+
+def _rescaled(y: Values, request: Request) -> tuple[Values, float, float]:
+    if request.family not in ("gaussian", "gamma"):
+        return y, 0.0, 1.0
+    column = standardize(request.outcome, y)
+    if request.family == "gamma":
+        return y / column.centre, 0.0, 1 / column.centre
+    return column.values, column.centre, column.scale
+
+
+def _check_roles(table: Table, request: Request) -> None:
+    # A formula may multiply the smooth covariate by another. It may not use a mismeasured one, whose error it ignores.
+    shared = [] if isinstance(request.covariates.groups[0], list) else [request.smooth]
+    roles = {
+        "outcome": [request.outcome],
+        "mismeasured covariate": [name for columns in request.mismeasured.values() for name in columns],
+        "smooth covariate": [request.smooth],
+        "covariate": [name for name in request.covariates.columns if name not in shared],
+    }
+    seen: dict[str, str] = {}
+    for role, names in roles.items():
+        table.require(names, role)
+        for name in names:
+            if name in seen:
+                raise DataError(f"{name!r} is given both as {seen[name]} and as {role}. Keep one of the two.")
+            seen[name] = role
+    for name, columns in request.mismeasured.items():
+        if name in table and name not in columns:
+            raise DataError(
+                f"{name!r} is a column, but is not among its own replicates, and so would not be used. List it there, "
+                "or give the mismeasured covariate another name."
+            )
+
+
+def _numbers(table: Table, name: str, suspects: Suspects) -> Values:
+    if table.series(name).dtype.kind in "Mm":
+        raise DataError(f"{table.where(name)} holds dates or times. Turn it into a number.")
+    values = table.numbers(name)
+    if np.isnan(values).all():
+        raise DataError(f"{table.where(name)} is missing for everyone.")
+    suspects.check_spikes(name, values)
+    return values
+
+
+def _measurements(table: Table, request: Request, notes: Notes, suspects: Suspects) -> Measurements:
+    values = np.array([[_numbers(table, name, suspects) for name in own] for own in request.mismeasured.values()]).T
+    partial = np.isnan(values).any(axis=2, keepdims=True)
+    if values.shape[1] > 1 and (lost := int(np.sum(partial & ~np.isnan(values)))):
+        notes.add(f"Not used, as the occasion lacks another mismeasured covariate: {counted(lost, 'measurement')}.")
+    return np.where(partial, np.nan, values)
+
+
+def _outcome(table: Table, request: Request, notes: Notes, suspects: Suspects) -> Values:
+    name = request.outcome
+    if request.family == "binomial":
+        values, case = read_binary(table, name, np.ones(table.n_rows, bool))
+        notes.add(f"The cases of {name!r} are coded {case!r}.")
+        return values
+    values = _numbers(table, name, suspects)
+    if request.family == "poisson":
+        _refuse(table, name, (values < 0) | (values % 1 > 0), "a count is a whole number of at least 0")
+    if request.family == "gamma":
+        _refuse(table, name, values <= 0, "a gamma outcome is above 0")
+    if has_two_values(values):
+        notes.warn(
+            f"NAMES: an outcome with two values is fitted as {request.family}. For odds ratios, give "
+            "family='binomial'.",
+            name,
+        )
+    return values
+
+
+def _refuse(table: Table, name: str, rows: Bool[np.ndarray, " row"], rule: str) -> None:
+    if rows.any():
+        raise DataError(
+            f"{table.where(name, rows)} holds {table.show(name, rows)}, but {rule}. Correct it, or if it means "
+            "missing, declare it with missing_codes (--missing-codes)."
+        )
+
+
+def _check_enough(table: Table, request: Request, y: Values, z: Values, coefficients: int) -> None:
+    if len(y) < coefficients + _FEWEST:
+        raise DataError(
+            f"Only {counted(len(y), 'person has', 'people have')} every value, too few for a curve and "
+            f"{counted(coefficients, 'coefficient')}.",
+            "too_few",
+        )
+    if not standardize(request.outcome, y).values.any():
+        raise DataError(f"{table.where(request.outcome)} is the same for everyone in the analysis.", "constant_outcome")
+    if not standardize(request.smooth, z).values.any() or has_two_values(z):
+        raise DataError(f"{table.where(request.smooth)} has under three values, too few for a curve. Choose another.")

@@ -1,0 +1,84 @@
+"""The keywords of `fit`, checked."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmr.checks import between, one_of, whole
+from jaxmr.cohort.covariates import Covariates
+from jaxmr.cohort.names import name_list
+from jaxmr.engine.newton import Newton
+from jaxmr.errors import DataError, listing
+from jaxmr.measurement.errors import Matrix, given_covariance
+from jaxmr.measurement.families import FAMILIES
+
+
+@dataclass(frozen=True)
+class Request:
+    outcome: str
+    mismeasured: dict[str, list[str]]  # each one's columns, an occasion to a column
+    smooth: str
+    covariates: Covariates
+    family: str
+    error_covariance: Matrix | None  # None if it is to be estimated
+    bandwidths: list[float] | None
+    solver: Newton
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Request":
+        columns, variance = _columns(given["mismeasured"], given["replicates"]), given["error_variance"]
+        if variance is None and given["replicates"] is None:
+            raise DataError("Give `error_variance` (--error-variance), or `replicates` (--replicates) to estimate it.")
+        tolerance = between(given["tolerance"], "tolerance", 0, 1e-4, "(]")
+        return cls(
+            outcome=_one(given["outcome"], "outcome"),
+            mismeasured=columns,
+            smooth=_one(given["smooth"], "smooth"),
+            covariates=Covariates.of(given["categorical"], given["covariates"]),
+            family=one_of(given["family"], "family", FAMILIES),
+            error_covariance=None if variance is None else given_covariance(variance, list(columns)),
+            bandwidths=_bandwidths(given["bandwidth"]),
+            solver=Newton(tolerance, whole(given["max_iterations"], "max_iterations", 1)),
+        )
+
+
+def _one(name: Any, role: str) -> str:
+    if len(names := name_list(name, role)) != 1:
+        raise DataError(f"`{role}` must name one column, but it is {name!r:.60}.")
+    return names[0]
+
+
+def _columns(mismeasured: Any, replicates: Any) -> dict[str, list[str]]:
+    if isinstance(mismeasured, Mapping):
+        raise DataError("`mismeasured` takes names. Give the columns of repeated measurements as `replicates`.")
+    if not (names := name_list(mismeasured, "mismeasured")):
+        raise DataError("`mismeasured` is empty. Name the covariates that are measured with error.")
+    if replicates is None:
+        return {name: [name] for name in names}
+    if not isinstance(replicates, Mapping):
+        replicates = {names[0]: replicates}
+    own = {str(name): name_list(columns, "replicate") for name, columns in replicates.items()}
+    if set(own) != set(names):
+        raise DataError(f"`replicates` must map each of {listing(names)}, and nothing else, to its columns.")
+    if len(counts := {len(columns) for columns in own.values()}) > 1 or min(counts) < 2:
+        raise DataError(
+            "`replicates` needs two or more columns for each mismeasured covariate, the first measurement among them, "
+            "and as many for one as for another: a column for each occasion."
+        )
+    return {name: own[name] for name in names}
+
+
+def _bandwidths(bandwidth: Any) -> list[float] | None:
+    if bandwidth is None:
+        return None
+    bandwidth = np.asarray(bandwidth).tolist() if hasattr(bandwidth, "shape") else bandwidth
+    listed = list(bandwidth) if isinstance(bandwidth, Iterable) and not isinstance(bandwidth, str) else [bandwidth]
+    try:
+        found = [between(value, "bandwidth", 1e-6, 1, "[]") for value in listed]
+    except DataError as error:
+        raise DataError(f"{error} It is a share of the smooth covariate's range.") from None
+    if not found or len(set(found)) < len(found):
+        raise DataError(f"`bandwidth` must list each value once, but it is {bandwidth!r:.60}.")
+    return found

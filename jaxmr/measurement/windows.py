@@ -1,0 +1,109 @@
+"""Where the curve is fitted, and who is in each kernel window. People are in the order of the smooth covariate."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+Values = Float[np.ndarray, " person"]
+Columns = Float[np.ndarray, "person column"]
+
+EMPTY, SEPARATED = "empty_window", "separation"
+
+_PER_BANDWIDTH = 5  # points of a grid; interpolating then adds under a tenth to the smoother's own bias
+_FEWEST_POINTS = 51
+_EXACT_UP_TO = 101  # distinct values, each of which then gets a fit of its own
+_INSIDE = 1 - 1e-9  # of the bandwidth, so that rounding cannot let in someone of no weight
+_WIDER, _MOST_ASIDE = 1.2, 0.05  # the default bandwidth grows by this factor while a greater share is set aside
+
+
+@dataclass(frozen=True)
+class Windows:
+    z: Values  # from 0 to 1
+    bandwidth: float
+    points: Float[np.ndarray, " point"]
+    rows: Int[np.ndarray, "point 2"]  # the first in the window, and the first beyond it
+    status: Shaped[np.ndarray, " point"]  # "ok", or why no line can be fitted there
+    beside: Int[np.ndarray, "person 2"]  # the points on either side; the same twice for someone who is on one
+    blend: Float[np.ndarray, "person 2"]  # their weights
+
+    @cached_property
+    def usable(self) -> Bool[np.ndarray, " point"]:
+        return self.status == "ok"
+
+    @cached_property
+    def active(self) -> Bool[np.ndarray, " person"]:
+        """The people at whom the curve has a value. The others tell nothing of the coefficients."""
+        return self.usable[self.beside].all(axis=1)
+
+    def regress(self, weight: Values, weighted: Columns) -> tuple[Columns, Columns]:
+        """The local-constant and local-linear regressions on z of `weighted / weight`, with these prior weights."""
+        both = np.column_stack([weight, weighted])
+        sums = np.zeros((3, len(self.points), both.shape[1]))
+        for j in np.flatnonzero(self.usable):
+            rows = slice(*self.rows[j])
+            u = (self.z[rows] - self.points[j]) / self.bandwidth
+            kernel = 1 - u * u
+            sums[:, j] = np.array([kernel, kernel * u, kernel * u * u]) @ both[rows]
+        (s0, s1, s2), (t0, t1, _) = sums[..., :1], sums[..., 1:]
+        constant = t0 / np.where(s0 != 0, s0, 1)
+        sloped = (spread := s0 * s2 - s1**2) > 1e-12 * s0**2
+        linear = np.where(sloped, (s2 * t0 - s1 * t1) / np.where(sloped, spread, 1), constant)
+        return self._at_people(constant), self._at_people(linear)
+
+    def _at_people(self, values: Float[np.ndarray, "point column"]) -> Columns:
+        return np.einsum("ps,psc->pc", self.blend * self.active[:, None], values[self.beside])
+
+
+def lay_out(z: Values, y: Values, family: str, bandwidth: float) -> Windows:
+    points = _points(z, bandwidth)
+    rows = _within(z, points, bandwidth)
+    low, high = _ends(z, rows)
+    status = np.where(low < high, np.where(_overlap(z, y, family, points, bandwidth), "ok", SEPARATED), EMPTY)
+    left, right = np.searchsorted(points, z, "right") - 1, np.searchsorted(points, z)
+    along = (z - points[left]) / np.where(left < right, points[right] - points[left], 1)
+    return Windows(z, bandwidth, points, rows, status, np.c_[left, right], np.c_[1 - along, along])
+
+
+def undersmoothing(n: int) -> float:
+    """A bandwidth with n h^4 -> 0, as the coefficients' standard errors need."""
+    return n ** (-1 / 3)
+
+
+def by_default(z: Values, y: Values, family: str) -> Windows:
+    windows = lay_out(z, y, family, undersmoothing(len(z)))
+    while np.mean(~windows.active) > _MOST_ASIDE and windows.bandwidth * _WIDER < 1:
+        windows = lay_out(z, y, family, windows.bandwidth * _WIDER)
+    return windows
+
+
+def _points(z: Values, bandwidth: float) -> Float[np.ndarray, " point"]:
+    """The distinct values if they are few, with a point in each gap that no window spans; or else an even grid."""
+    distinct, count = np.unique(z), max(_FEWEST_POINTS, math.ceil(_PER_BANDWIDTH / bandwidth) + 1)
+    if len(distinct) > max(_EXACT_UP_TO, count):
+        return np.linspace(0, 1, count)
+    gaps = np.diff(distinct)
+    return np.union1d(distinct, (distinct[:-1] + gaps / 2)[gaps > 2 * bandwidth])
+
+
+def _within(z: Values, points: Float[np.ndarray, " point"], bandwidth: float) -> Int[np.ndarray, "point 2"]:
+    reach = _INSIDE * bandwidth
+    return np.c_[np.searchsorted(z, points - reach), np.searchsorted(z, points + reach, "right")]
+
+
+def _ends(z: Values, rows: Int[np.ndarray, "point 2"]) -> Float[np.ndarray, "2 point"]:
+    """The least and greatest z in each window, which are NaN if it has nobody."""
+    return np.where(rows[:, 0] < rows[:, 1], np.append(z, np.nan)[(rows - [0, 1]).T], np.nan)
+
+
+def _overlap(
+    z: Values, y: Values, family: str, points: Float[np.ndarray, " point"], bandwidth: float
+) -> Bool[np.ndarray, " point"]:
+    """Whether the best line is finite. That depends on no offset, and so is known before the fit."""
+    if family not in ("binomial", "poisson"):
+        return np.ones(len(points), bool)
+    some, none = (_ends(own, _within(own, points, bandwidth)) for own in (z[y > 0], z[y == 0]))
+    interleaved = (some[0] < none[1]) & (none[0] < some[1])
+    return interleaved | (some[0] < some[1]) if family == "poisson" else interleaved
