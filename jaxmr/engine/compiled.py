@@ -13,19 +13,22 @@ from jaxmr.engine.stored import KernelStore
 Result = TypeVar("Result")
 
 _QUICK = {"xla_cpu_use_fusion_emitters": False}  # XLA's older generator takes half the time, and its code is as fast
+# For small arrays, splitting a sum in two stages or a product among threads costs more than it saves
+_SMALL = {"xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_multi_thread_eigen": False}
 _stores: list[KernelStore] = []  # at most one
 
 
 @cache
-def _options() -> dict[str, Any] | None:
-    """None for a GPU, or a release of XLA that has dropped the option."""
+def _options(small: bool) -> dict[str, Any] | None:
+    """None for a GPU, or a release of XLA that has dropped an option."""
     if jax.default_backend() != "cpu":
         return None
+    options = {**_QUICK, **(_SMALL if small else {})}
     try:
-        jax.jit(lambda: 0).lower().compile(_QUICK)  # type: ignore[arg-type]
+        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
     except (jax.errors.JaxRuntimeError, ValueError):
         return None
-    return _QUICK
+    return options
 
 
 def keep_kernels(folder: Path) -> None:
@@ -34,11 +37,16 @@ def keep_kernels(folder: Path) -> None:
         _stores.append(KernelStore(folder))
 
 
-def kernel(*static: str, stored: bool = False) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """JAX allows such options only at the top level, so inside another `jit` call the result's `__wrapped__`."""
+def kernel(
+    *static: str, stored: bool = False, small: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`small` says that no sum is over more than a tile of rows.
+
+    JAX allows such options only at the top level, so inside another `jit` call the result's `__wrapped__`.
+    """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        compiled = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
+        compiled = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options(small)))
         is_static = [name in static for name in inspect.signature(function).parameters]
 
         @wraps(function)

@@ -98,7 +98,8 @@ def expand_shared(
     value, slope, bend = _by_row(function, x[0] @ shared + x[1] * own)
     i, j = np.tril_indices(len(shared))
     slopes, across = jnp.stack([slope, bend * own]) @ shared.T
-    bends = (shared[i] * shared[j]) @ bend, across, jnp.sum(bend * own * own)
+    # Without the barrier, XLA swaps the factors and then transposes the large one
+    bends = jax.lax.optimization_barrier((shared[i] * shared[j]) @ bend), across, jnp.sum(bend * own * own)
     return Packed(value, (slopes, jnp.sum(slope * own)), bends)
 
 

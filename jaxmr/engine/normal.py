@@ -6,6 +6,7 @@ to 1/t. The second derivative of log Phi at -t is -(t + r) r. Having r itself av
 """
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 _PIVOT = 5.0  # s = (t - pivot) / (t + pivot) maps the half line to [-1, 1)
 _DEGREE = 24  # the relative error of the interpolant is 1e-14
+_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))  # its bits
 
 
 def _reference_excess(t: float) -> float:
@@ -42,24 +44,38 @@ def _interpolate() -> list[float]:
 _COEFFICIENTS = _interpolate()
 
 
+def _log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """For x >= -1/2. XLA's own takes one double at a time on a CPU, and a tenth of a scan's kernel.
+
+    Write 1 + x = 2^k m, with m within a factor of root 2 of 1. Then log m = 2 atanh((m - 1) / (m + 1)).
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
+    bits = (1 + x).view(jnp.int64)
+    k = (bits - _ROOT_HALF) >> 52
+    excess = jnp.where((k == 0) | jnp.isnan(x), x, (bits - (k << 52)).view(jnp.float64) - 1)
+    s = excess / (2 + excess)
+    return k.astype(jnp.int32) * math.log(2) + s * _horner([2 / n for n in range(21, 0, -2)], s * s)
+
+
+def _horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients, jnp.zeros_like(x))
+
+
 @jax.jit
 def _tail(x: Float[ArrayLike, "*shape"]) -> tuple[Array, Array, Array]:
     """log Phi(x), the Mills ratio m(x), and x + m(x)."""
     x = jnp.asarray(x)
     t = jnp.abs(x)
     inverse = 1 / (t + _PIVOT)
-    s = 1 - 2 * _PIVOT * inverse
-    polynomial = jnp.zeros_like(s)
-    for coefficient in _COEFFICIENTS:
-        polynomial = polynomial * s + coefficient
-    excess = polynomial * inverse
+    excess = _horner(_COEFFICIENTS, 1 - 2 * _PIVOT * inverse) * inverse
     hazard = t + excess
     log_density = -0.5 * t * t - LOG_SQRT_2PI
     density = jnp.exp(log_density)
     beyond = density / hazard
 
     left = x < 0
-    logarithm = jnp.log1p(jnp.where(left, hazard - 1, -beyond))  # the dear step: one serves both sides
+    logarithm = _log1p(jnp.where(left, hazard - 1, -beyond))  # the dear step: one serves both sides
     mills = jnp.where(left, hazard, density / (1 - beyond))
     return jnp.where(left, log_density - logarithm, logarithm), mills, jnp.where(left, excess, x + mills)
 

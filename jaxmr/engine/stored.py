@@ -1,6 +1,7 @@
 """Compiled kernels on disk, which load without being traced again. Any trouble with a file costs only time."""
 
 import hashlib
+import math
 import os
 import pickle
 import re
@@ -17,6 +18,7 @@ import jax
 from jaxmr.files import replacing
 
 _DIGEST = 32  # bytes
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
 class KernelStore:
@@ -34,26 +36,38 @@ class KernelStore:
             if key not in self._loaded:
                 about = f"{_environment()} {re.sub(r' at 0x[0-9a-fA-F]+', '', repr(key))}".encode()
                 path = self._folder / f"{hashlib.sha256(about).hexdigest()[:32]}.kernel"
-                self._loaded[key] = _load(path, about) or _save(lower().compile(), path, about)
+                self._loaded[key] = _load(path, about, traced) or _save(_compile(lower()), path, about)
         return self._loaded[key](*traced)
 
 
-def _load(path: Path, about: bytes) -> Any:
+def _load(path: Path, about: bytes, traced: tuple[Any, ...]) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     with suppress(Exception):
         content = path.read_bytes()
         if content[:_DIGEST] == hashlib.sha256(about + content[_DIGEST:]).digest():
             _link_lapack()
-            return deserialize_and_load(*pickle.loads(content[_DIGEST:]))
+            code, results = pickle.loads(content[_DIGEST:])
+            return deserialize_and_load(code, jax.tree.structure((traced, {})), results)
     return None
+
+
+def _compile(lowered: Any) -> Any:
+    """Keep it out of JAX's own cache: a kernel that came from there would be saved without its machine code."""
+    usual = getattr(jax.config, _THRESHOLD)
+    jax.config.update(_THRESHOLD, math.inf)
+    try:
+        return lowered.compile()
+    finally:
+        jax.config.update(_THRESHOLD, usual)
 
 
 def _save(compiled: Any, path: Path, about: bytes) -> Any:
     from jax.experimental.serialize_executable import serialize
 
     with suppress(Exception), replacing(path) as unfinished:
-        content = pickle.dumps(serialize(compiled))
+        code, _, results = serialize(compiled)  # the structure of an Equinox module does not survive pickling
+        content = pickle.dumps((code, results))
         unfinished.write_bytes(hashlib.sha256(about + content).digest() + content)
     return compiled
 

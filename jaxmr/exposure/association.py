@@ -29,7 +29,7 @@ from jaxmr.exposure.starts import best_from
 Free = Float[Array, " free"]  # (w_G, w_Z, u_W, w_Y, w_S, u_Y)
 
 
-@kernel("model", "output", stored=True)
+@kernel("model", "output", stored=True, small=True)
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
     def solve(problem: Problem) -> Solved:
         pair = _Pair(problem, model)

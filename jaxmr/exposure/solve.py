@@ -27,7 +27,7 @@ from jaxmr.exposure.solved import Maximum, Output, Settings, Solved, conclude, c
 from jaxmr.exposure.starts import Starts, best_from, best_of, find_starts, project
 
 
-@kernel("model", "output", stored=True)
+@kernel("model", "output", stored=True, small=True)
 def solve_batch(problems: Problem, settings: Settings, model: Model, output: Output) -> Solved:
     return each_pair(lambda problem: _solve(problem, settings, model, output), problems)
 
