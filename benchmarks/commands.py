@@ -16,13 +16,13 @@ class Cost(NamedTuple):
 
 
 @contextmanager
-def on_cores(count: int | None) -> Iterator[None]:
+def on_cores(count: int | None, skip: int = 0) -> Iterator[None]:
     """Processes started here inherit the cores, and so size their thread pools to them."""
     if count is None or not hasattr(os, "sched_setaffinity"):
         yield
         return
     allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:count])
+    os.sched_setaffinity(0, sorted(allowed)[skip : skip + count] or allowed)
     try:
         yield
     finally:

@@ -38,7 +38,8 @@ WARM, TWO, FIVE, COLD, CACHED = (
     "Whole command, empty cache",
     "Whole command, warm cache",
 )
-LONG, LONG_TWO = "20,000 pairs", "20,000 pairs, two cores"
+LONG, LONG_TWO, FIVE_TWO = "20,000 pairs", "20,000 pairs, two cores", "Five instruments, two cores"
+APART = "Two separate processes at once"  # all that the machine's second core has to give
 
 
 def scan_of(**design: int) -> Callable[..., pd.DataFrame]:
@@ -51,7 +52,7 @@ def scan_of(**design: int) -> Callable[..., pd.DataFrame]:
 def call(name: str) -> Callable[[], pd.DataFrame]:
     """Compiled, and ready to time."""
     warnings.simplefilter("ignore", jaxmr.DataWarning)  # the associations are confounded, and say so
-    scan = scan_of(instruments=5 if name == FIVE else 1, exposures=2000 if name in (LONG, LONG_TWO) else 200)
+    scan = scan_of(instruments=5 if name in (FIVE, FIVE_TWO) else 1, exposures=2000 if name in (LONG, LONG_TWO) else 200)
     rng, (table,), model = np.random.default_rng(1), scan.args, dict(scan.keywords)
     if name == "Weighted and clustered":
         survey = table.assign(weight=rng.gamma(4, size=len(table)), household=rng.integers(0, 4000, len(table)))
@@ -74,10 +75,12 @@ def results_of(name: str) -> pd.DataFrame:
 
 def measure(rounds: int, sample: int, folder: Path) -> tuple[pd.DataFrame, str, float]:
     """The seconds of each contender in each round; the baseline's name; and the largest gap, in standard errors."""
-    one, two = (ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in range(2))
+    one, two, other = (ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in range(3))
     with on_cores(2):
         two.submit(results_of, TWO).result()
-    with one, two, on_cores(1):
+    with on_cores(1, skip=1):
+        other.submit(results_of, WARM).result()
+    with one, two, other, on_cores(1):
         studies = {WARM: metabolome(), FIVE: metabolome(instruments=5)}
         results = {name: one.submit(results_of, name).result() for name in studies}
         scan = ["-m", "jaxmr", *write_study(studies[WARM], folder)]
@@ -94,8 +97,11 @@ def measure(rounds: int, sample: int, folder: Path) -> tuple[pd.DataFrame, str, 
                 seconds[f"baseline of {name}"].append(PAIRS * each)
                 seconds[name].append(one.submit(time_warm, name).result())
                 gaps.append(np.max(np.abs(estimates - rows["estimate"]) / rows["se"]))
+                both = TWO if name == WARM else FIVE_TWO
+                seconds[both].append(two.submit(time_warm, both).result())
                 if name == WARM:
-                    seconds[TWO].append(two.submit(time_warm, TWO).result())
+                    together = [pool.submit(time_warm, WARM) for pool in (one, other)]
+                    seconds[APART].append(1 / sum(1 / future.result() for future in together))
             for name in ("Linear association", "Weighted and clustered", "With diagnostics", LONG, LONG_TWO):
                 seconds[name].append((two if name == LONG_TWO else one).submit(time_warm, name).result())
             commands = {COLD: (scan, f"empty{i}"), CACHED: (scan, "warm"), "fit": (fit, "warm")}
@@ -132,6 +138,7 @@ def main() -> None:
     names = [WARM, TWO, FIVE, "Linear association", "Weighted and clustered", "With diagnostics", COLD, CACHED]
     ratios = {name: seconds[f"baseline of {FIVE if name == FIVE else WARM}"] / seconds[name] for name in names}
     others = {"Two cores against one": (WARM, TWO), f"The same for {LONG}": (LONG, LONG_TWO)}
+    others |= {"The same with five instruments": (FIVE, FIVE_TWO), APART: (WARM, APART)}
     others["Warm `jaxmr fit` against imports"] = "fit", "imports"
     lines = [(name, name, ratio) for name, ratio in ratios.items()]
     lines += [(label, b if "fit" not in a else a, seconds[a] / seconds[b]) for label, (a, b) in others.items()]

@@ -1,6 +1,6 @@
 """A worker's task: summarise a chunk's pairs, screen them, and solve them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,7 +55,8 @@ def solve_chunk(slab: Slab | None, task: Task, between_batches: Callable[[], obj
     job, pairs, notes = task.job, task.pairs, Notes()
     tallies = [Tally(pairs, diagnostics=job.diagnostics, per_instrument=job.per_instrument) for _ in job.methods]
     readable = np.ones(len(pairs), bool)
-    for found, column_of in [([*task.exposures], pairs.exposure_of), (list[object](task.outcomes), pairs.outcome_of)]:
+    columns_read: list[Sequence[object]] = [task.exposures, task.outcomes]
+    for found, column_of in zip(columns_read, (pairs.exposure_of, pairs.outcome_of), strict=True):
         for i, error in enumerate(found):
             if isinstance(error, DataError):
                 readable[column_of == i] = False

@@ -50,7 +50,11 @@ class Shared:
 
     def _sums(self, x: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "covariate+1 column"]:
         """Of each covariate times each column; and last, of each column's squares."""
-        return np.vstack([x[:, : self.covariates].T @ x, np.einsum("rc,rc->c", x, x)])
+        if x.shape[1] > 2 * self.covariates:
+            return np.vstack([x[:, : self.covariates].T @ x, np.einsum("rc,rc->c", x, x)])
+        gram = x.T @ x  # with few outcomes, the whole is quicker than its parts
+        gram[self.covariates] = gram.diagonal().copy()
+        return gram[: self.covariates + 1]
 
 
 def _smaller_side(people: Bool[np.ndarray, " person"]) -> tuple[Rows, bool]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -71,6 +72,9 @@ def _aligned(*shape: int) -> Float[np.ndarray, "..."]:
     return raw[start : start + math.prod(shape)].reshape(shape)
 
 
+_no_slack = lru_cache(4)(_aligned)  # never written
+
+
 def tilts(
     below: Float[np.ndarray, " exposure"], above: Float[np.ndarray, " exposure"]
 ) -> Float[np.ndarray, "exposure 2"]:
@@ -127,7 +131,7 @@ class _Packer:
             block.gram_all[at],
             block.gram_exact[at],
         )
-        slack = np.zeros(gram_exact.shape)
+        slack = np.zeros(gram_exact.shape) if self.asides else _no_slack(*gram_exact.shape)
         for group, lane in np.ndindex(at[1].shape) if self.asides else []:
             if aside := self.asides.get((int(at[0][group, 0]), int(at[1][group, lane]))):
                 gram_all[group, lane, z, z] += n_exact[group, lane] * aside.absent @ aside.absent.T

@@ -149,7 +149,7 @@ class Detector:
             concerned |= values <= lower + _ROUNDING * abs(lower)
         if limits["upper"] is not None:
             concerned |= values >= upper - _ROUNDING * abs(upper)
-            concerned |= (lower >= upper) & (codes != UNMEASURED)
+            concerned |= np.greater_equal(lower, upper) & (codes != UNMEASURED)
         rows = concerned.nonzero()[0]  # usually few, so the rest of the work is on them alone
         own, marks, lower, upper = values[rows], codes[rows], _at(lower, rows), _at(upper, rows)
         exact, crossed = marks == EXACT, np.full(len(rows), lower >= upper)

@@ -110,16 +110,17 @@ def _least_acceptable(old: _Point, fraction: Float[Array, ""]) -> Float[Array, "
 def _point(x: Float[Array, " param"], at: Expansion) -> _Point:
     """The Newton step from `x`, with as little damping as makes the information positive definite."""
     curvature = jnp.abs(jnp.diagonal(at.information))
-    scale = jnp.diag(jnp.where(curvature > 0, curvature, 1.0))
+    scale = jnp.where(curvature > 0, curvature, 1.0)
+
+    def solve(information: Float[Array, "param param"]) -> tuple[Float[Array, " param"], Bool[Array, ""]]:
+        factor, definite = factorize(information)
+        return solve_factored(factor, at.gradient), definite
 
     def more(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         damping = jnp.maximum(8 * carry[0], 1e-4)
-        return damping, *factorize(at.information + damping * scale)
+        return damping, *solve(at.information + jnp.diag(damping * scale))
 
-    damping, factor, _ = jax.lax.while_loop(
-        lambda carry: at.finite & ~carry[2] & (carry[0] < 1e30),
-        more,
-        (jnp.zeros((), x.dtype), *factorize(at.information)),
+    damping, step, _ = jax.lax.while_loop(
+        lambda carry: at.finite & ~carry[2] & (carry[0] < 1e30), more, (jnp.zeros((), x.dtype), *solve(at.information))
     )
-    step = solve_factored(factor, at.gradient)
     return _Point(x, at, step, jnp.sqrt(jnp.abs(at.gradient @ step)), damping > 0)
