@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxmr.batch.fit import fit_with_row, warnings_of
 from jaxmr.batch.pairs import plan_pairs
-from jaxmr.batch.request import Codes, Request
+from jaxmr.batch.request import Request
 from jaxmr.batch.scanning import MEMORY, Options, run_scan
 from jaxmr.cohort.assay import Assay
-from jaxmr.cohort.names import Names
+from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.errors import DataError

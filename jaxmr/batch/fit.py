@@ -12,12 +12,12 @@ from jaxmr.batch.details import PairDetails
 from jaxmr.batch.imputation import impute
 from jaxmr.batch.inference import CONFLICT
 from jaxmr.batch.pairs import Pairs, plan_pairs
-from jaxmr.batch.request import Codes, Request
+from jaxmr.batch.request import Request
 from jaxmr.batch.screen import check_sandwich, examine
 from jaxmr.batch.solving import block_to_solve, solve_pairs
 from jaxmr.batch.tally import Tally, as_frame, describe
 from jaxmr.cohort.assay import Assay
-from jaxmr.cohort.names import Names
+from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import WARNING, issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.engine.solution import Status

@@ -1,6 +1,6 @@
 """The checks that `fit` and `scan` share, on what would spoil the whole call."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -11,15 +11,13 @@ from jaxmr.cohort import cells
 from jaxmr.cohort.assay import Assay, check_assay
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.covariates import Covariates
-from jaxmr.cohort.names import Names
+from jaxmr.cohort.names import Codes, Names, code_list
 from jaxmr.cohort.outcomes import Families
 from jaxmr.cohort.sampling import Survey
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, listing, suggestion
 from jaxmr.exposure.comparison import METHODS
 from jaxmr.exposure.solved import SOLVERS, Settings
-
-Codes = float | str | Iterable[float | str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,17 +110,13 @@ def _require_variants(table: Table, pairs: Pairs, role: str) -> None:
 
 
 def _codes(given: Codes | None, assay: Assay) -> list[str]:
-    if hasattr(given, "items"):
-        raise DataError("missing_codes must be a list; each code holds for every column.")
-    codes = (
-        [] if given is None else list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    )
+    codes = code_list(given)
     if assay.nondetect == "blank" and (blank := [code for code in codes if cells.folded(code) in cells.MISSING]):
         raise DataError(
             f"The missing-value code {blank[0]!r} is read as a blank, and so as a non-detect. Say who was assayed "
             "with assayed (--assayed) instead."
         )
-    return [str(code) for code in codes]
+    return codes
 
 
 def _solver_settings(solver: str, tolerance: float | None, max_iterations: int | None) -> Settings:

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from jaxmr.batch.pairs import plan_pairs
-from jaxmr.batch.request import Codes, Request
+from jaxmr.batch.request import Request
 from jaxmr.batch.scanning import MEMORY, Options, run_scan
 from jaxmr.cohort.assay import Assay
-from jaxmr.cohort.names import Names
+from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
 

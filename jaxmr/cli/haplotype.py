@@ -4,58 +4,47 @@ import argparse
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, fields
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxmr import haplotype
+from jaxmr.cli import outputs
 from jaxmr.cli.cache import use_compile_cache
-from jaxmr.cli.inputs import say
-from jaxmr.cli.names import Resolver
+from jaxmr.cli.outputs import say
 from jaxmr.cli.parser import keywords
+from jaxmr.cli.sources import FLAGS, Sources
 from jaxmr.cohort.covariates import Covariates
-from jaxmr.cohort.formula import is_formula
 from jaxmr.errors import DataError, DataWarning, counted
-from jaxmr.haplotype.tables import as_text
 from jaxmr.io.assemble import assemble
-from jaxmr.io.catalog import Catalog
 from jaxmr.io.dataset import Dataset
-from jaxmr.io.formats import companions
-from jaxmr.io.output import check_output
 from jaxmr.io.overview import Overview
-from jaxmr.io.record import record_path, run_record, write_recorded
-from jaxmr.io.source import Options
+from jaxmr.results.estimates import formatted
 from jaxmr.results.pvalues import format_pvalue
 
 _OUTPUTS = ("out", "frequencies", "posterior", "baseline", "empirical_bayes")
-_READING = ("files", "id", "min_overlap", *(field.name for field in fields(Options)))
 
 Tables = dict[str, Callable[[], pd.DataFrame]]
 
 
 def run(args: argparse.Namespace) -> None:
     analysis, given = _analysis(args)
-    options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
-    catalog = Catalog(args.files, options, args.id or [])
-    names, opened = Resolver(catalog, args.encoding), [source.path for source in catalog.sources]
-    dataset = _read(args, given, catalog, names)
-    files = [*opened, *(other for path in opened for other in companions(path)), *names.files]
-    paths = _outputs(args, files)
+    sources = Sources(args)
+    dataset = _read(args, given, sources)
+    outputs.check_outputs(args, sources.paths, _OUTPUTS, ["plot"])
     say(dataset.notes)
     use_compile_cache()
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are printed with the notes
         found = analysis(dataset, **given)
-    tables, rows, shown = (_of_windows if analysis is haplotype.windows else _of_one)(found, args)
+    slides = analysis is haplotype.windows
+    tables, overview, shown = (_of_windows if slides else _of_one)(found, args)
 
     defaults = {key: one.default for key, one in inspect.signature(analysis).parameters.items() if key != "table"}
-    settings = defaults | given | {"reading": {"id": args.id, "min_overlap": args.min_overlap, **asdict(options)}}
-    if paths:
-        record = run_record(["jaxmr", *args.argv], settings, files, dataset, Overview(rows))
-        write_recorded(list(paths.values()), [[tables[key]() for key in paths]], lambda *_: record)
-    if not (rows["status"] == "ok").any():
-        raise DataError(f"No window could be fitted. The first: {rows['message'][0]}")
+    wanted = {path: tables[key]() for key in _OUTPUTS if (path := getattr(args, key))}
+    outputs.write(wanted, args, defaults | given | {"reading": sources.reading}, sources.paths, dataset, overview)
+    if not overview.statuses["ok"]:
+        raise DataError(f"No window could be fitted. The first: {found['message'][0]}")
+    outputs.draw("haplotype_windows" if slides else "haplotype_effects", found, args.plot)
     print(shown)
 
 
@@ -65,11 +54,11 @@ def _analysis(args: argparse.Namespace) -> tuple[Callable[..., Any], dict[str, A
     if args.outcome is None:
         analysis, extras, mend = haplotype.frequencies, ["posterior"], "needs --outcome"
     elif args.width is not None:
-        analysis, extras, mend = haplotype.windows, [], "is for one set of SNPs, and does not go with --width"
+        analysis, extras, mend = haplotype.windows, ["plot"], "is for one set of SNPs, and does not go with --width"
     else:
-        analysis, extras, mend = haplotype.fit, [*_OUTPUTS, "test"], "needs --width"
+        analysis, extras, mend = haplotype.fit, [*_OUTPUTS, "test", "plot"], "needs --width"
     given, known = keywords(args), inspect.signature(analysis).parameters
-    if stray := [key for key in given if key not in (*known, *extras, *_READING)]:
+    if stray := [key for key in given if key not in (*known, *extras, *FLAGS)]:
         raise DataError(f"--{stray[0].replace('_', '-')} {mend}.")
     if args.outcome is not None and args.design is None:
         raise DataError("Say how the people were sampled, with --design cross_sectional, rare, known_rate or cohort.")
@@ -80,12 +69,12 @@ def _analysis(args: argparse.Namespace) -> tuple[Callable[..., Any], dict[str, A
     return analysis, {key: value for key, value in (given | {"progress": True}).items() if key in known}
 
 
-def _read(args: argparse.Namespace, given: dict[str, Any], catalog: Catalog, names: Resolver) -> Dataset:
+def _read(args: argparse.Namespace, given: dict[str, Any], sources: Sources) -> Dataset:
     """Resolve the names in `given`, and read those columns."""
+    catalog, names = sources.catalog, sources.names
     given |= {key: names.column(given[key], key) for key in ("outcome", "event") if key in given}
     for key in {"environment", "covariates", "categorical", "dependence"}.intersection(given):
-        words = given[key]
-        given[key] = " ".join(words) if words and is_formula(words[0]) else names.columns(words, "covariate") or True
+        given[key] = sources.covariates(given[key]) or True
     covariates = Covariates.of(*(given.get(key) for key in ("categorical", "environment", "covariates")))
     columns = dict.fromkeys(covariates.columns, "covariate") | {given[k]: k for k in ("outcome", "event") if k in given}
     try:
@@ -95,17 +84,8 @@ def _read(args: argparse.Namespace, given: dict[str, Any], catalog: Catalog, nam
         raise DataError(str(error).replace("The instrument ", "The SNP ", 1), error.status) from None
 
 
-def _outputs(args: argparse.Namespace, inputs: list[Path]) -> dict[str, Path]:
-    paths = {key: path for key in _OUTPUTS if (path := getattr(args, key))}
-    if len({path.resolve() for path in paths.values()}) < len(paths):
-        raise DataError("Two outputs have the same name. Give each its own.")
-    for path in paths.values():
-        check_output(path, inputs, record_path(path))
-    return paths
-
-
-def _of_one(found: Any, args: argparse.Namespace) -> tuple[Tables, pd.DataFrame, str]:
-    """What can be written, a row for the record, and what to print."""
+def _of_one(found: Any, args: argparse.Namespace) -> tuple[Tables, Overview, str]:
+    """What can be written, what goes in the record, and what to print."""
     sections, results = [found.summary()], [found]
     tables: Tables = {
         "out": lambda: found.params.reset_index(names=found.params.index.name or "parameter"),
@@ -114,19 +94,16 @@ def _of_one(found: Any, args: argparse.Namespace) -> tuple[Tables, pd.DataFrame,
         "baseline": lambda: found.baseline,
     }
     if args.outcome is not None and found.status == "ok":
-        sections.append(f"Frequencies\n{as_text(found.frequencies)}")
+        sections.append(f"Frequencies\n{formatted(found.frequencies).to_string()}")
         sections += [_test(found, names) for names in [["haplotypes"], *filter(None, [args.test])]]
         if args.empirical_bayes:
             results.append(shrunk := found.empirical_bayes())
-            sections.append(f"Empirical Bayes, with the sandwich\n{as_text(shrunk.params)}")
+            sections.append(f"Empirical Bayes, with the sandwich\n{formatted(shrunk.params).to_string()}")
             tables["empirical_bayes"] = shrunk.params.reset_index
     for result in results:
-        if result.status != "ok":
-            say(list(result.notes))
-            raise DataError(f"The fit failed ({result.status}). {result.message}")
-    row = pd.DataFrame([{"status": found.status, "message": found.message, "outcome": args.outcome, "n": 0}])
-    row.attrs = {"notes": found.notes, "n_kept": found.n, "left_out": found.left_out, "dropped_variants": {}}
-    return tables, row, "\n\n".join(sections)
+        outputs.require_ok(result)
+    overview = outputs.overview(outputs.statuses(found), args.outcome, found.notes, found.n, found.left_out)
+    return tables, overview, "\n\n".join(sections)
 
 
 def _test(found: haplotype.Fit, names: list[str]) -> str:
@@ -135,17 +112,14 @@ def _test(found: haplotype.Fit, names: list[str]) -> str:
     return f"Test of zero for: {', '.join(names)}\n{shown.to_string(float_format='{:.6g}'.format)}"
 
 
-def _of_windows(found: pd.DataFrame, args: argparse.Namespace) -> tuple[Tables, pd.DataFrame, str]:
+def _of_windows(found: pd.DataFrame, args: argparse.Namespace) -> tuple[Tables, Overview, str]:
     say(found.attrs["notes"])
-    rows = found.assign(outcome=args.outcome, n=0)
-    rows.attrs = {**found.attrs, "dropped_variants": {}}
+    overview = outputs.overview(found, args.outcome, *(found.attrs[key] for key in ("notes", "n_kept", "left_out")))
     fitted = found[found["status"] == "ok"]
-    lines = [f"Fitted {len(fitted):,} of {counted(len(found), 'window')}."]
-    for status, failed in found[found["status"] != "ok"].groupby("status", sort=False):
-        lines.append(f"{counted(len(failed), 'window')} failed ({status}). The first: {failed['message'].iloc[0]}")
+    lines = [f"Fitted {len(fitted):,} of {counted(len(found), 'window')}.", *outputs.failures(found, "window")]
     best = fitted.sort_values("neglog10p", ascending=False, kind="stable").head(10)
     shown = best[["first_snp", "last_snp", "n", "statistic", "df"]].assign(
         pvalue=best["neglog10p"].map(format_pvalue), qvalue=best["qvalue"]
     )
     lines += ["The strongest:", shown.to_string(index=False, float_format="{:.4g}".format)]
-    return {"out": lambda: found}, rows, "\n".join(lines)
+    return {"out": lambda: found}, overview, "\n".join(lines)

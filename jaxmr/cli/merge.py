@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from jaxmr.cli.inputs import say
+from jaxmr.cli.outputs import say
 from jaxmr.cli.scan import summary
 from jaxmr.errors import counted
 from jaxmr.io.output import check_output

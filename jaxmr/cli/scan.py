@@ -13,7 +13,8 @@ import pandas as pd
 from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.request import Request
 from jaxmr.batch.scanning import Options, Scanned, require_dask, run_scan
-from jaxmr.cli.inputs import Inputs, say
+from jaxmr.cli.inputs import Inputs
+from jaxmr.cli.outputs import say
 from jaxmr.errors import DataError, counted
 from jaxmr.io.dataset import Dataset
 from jaxmr.io.overview import Overview

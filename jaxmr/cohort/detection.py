@@ -146,13 +146,13 @@ class Detector:
                 self._notes.add("Some assayed people have no limit in NAMES, so it does not censor them.", column)
         concerned = (codes == BELOW) | (codes == ABOVE)
         if limits["lower"] is not None:
-            concerned |= values <= lower + _ROUNDING * abs(lower)
+            concerned |= values <= lower + _ROUNDING * np.abs(lower)
         if limits["upper"] is not None:
-            concerned |= values >= upper - _ROUNDING * abs(upper)
+            concerned |= values >= upper - _ROUNDING * np.abs(upper)
             concerned |= np.greater_equal(lower, upper) & (codes != UNMEASURED)
         rows = concerned.nonzero()[0]  # usually few, so the rest of the work is on them alone
         own, marks, lower, upper = values[rows], codes[rows], _at(lower, rows), _at(upper, rows)
-        exact, crossed = marks == EXACT, np.full(len(rows), lower >= upper)
+        exact, crossed = marks == EXACT, np.full(len(rows), np.greater_equal(lower, upper))
         for near, limit in [((lower < own) & exact, lower), ((own < upper) & exact, upper)]:
             if np.count_nonzero(near) >= 2:
                 self._snap(name, own, near, limit, np.ptp(values[codes == EXACT]))

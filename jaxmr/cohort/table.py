@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxmr.cohort import cells
 from jaxmr.cohort.alleles import Alleles, by_suffix
 from jaxmr.cohort.codes import ABOVE, BELOW, UNMEASURED
+from jaxmr.cohort.names import Codes, code_list
 from jaxmr.errors import DataError, counted, listing, suggestion
 
 Rows = Bool[np.ndarray, " row"]
@@ -45,10 +46,10 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self._keys
 
-    def with_missing(self, codes: Sequence[str]) -> "Table":
+    def with_missing(self, codes: Codes | None) -> "Table":
         """The same table, in which these numbers or words also mean "missing"."""
         table = copy.copy(self)
-        parsed = {cells.folded(code): cells.parse(code) for code in codes}
+        parsed = {cells.folded(code): cells.parse(code) for code in code_list(codes)}
         table._missing = [cell for cell in parsed.values() if not cell.mark]
         table._missing_words = [word for word, cell in parsed.items() if cell.mark]
         return table

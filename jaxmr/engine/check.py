@@ -79,7 +79,7 @@ def finite_differences(loglik: LogLikelihood, params: PyTree, data: Any = None) 
         x = np.asarray(flat)
         with np.errstate(invalid="ignore"):
             steps = _steps(values, x)
-            coarse, fine = _central(values, x, steps), _central(values, x, steps / 2)
+            coarse, fine = central_differences(values, x, steps), central_differences(values, x, steps / 2)
     return (4 * fine[0] - coarse[0]) / 3, (4 * fine[1] - coarse[1]) / 3
 
 
@@ -100,7 +100,7 @@ def _steps(values: Values, x: Vector) -> Vector:
     return steps
 
 
-def _central(values: Values, x: Vector, steps: Vector) -> tuple[Vector, Matrix]:
+def central_differences(values: Values, x: Vector, steps: Vector) -> tuple[Vector, Matrix]:
     steps = (x + steps) - x  # exactly representable
     moves = np.diag(steps)
     centre, up, down = values(x[None])[0], values(x + moves), values(x - moves)

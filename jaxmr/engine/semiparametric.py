@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmr.engine import newton
-from jaxmr.engine.check import Matrix, Values, Vector, _central
+from jaxmr.engine.check import Matrix, Values, Vector, central_differences
 from jaxmr.engine.expansion import Expansion
 from jaxmr.engine.solution import RUNNING, Solution, Status, choose, first_status, iterate
 
@@ -94,7 +94,7 @@ class SemiparametricNewton(eqx.Module):
 
 def profile_information(profile_loglik: Values, x: Vector, steps: Vector) -> Matrix:
     """The information from second differences of a profile log-likelihood (Murphy and van der Vaart 2000)."""
-    return _central(profile_loglik, np.asarray(x), steps)[1]
+    return central_differences(profile_loglik, np.asarray(x), steps)[1]
 
 
 def _point(

@@ -90,8 +90,8 @@ def check_dispersion(params: Params, data: Data, notes: Notes) -> None:
     """Pearson's statistic for counts, with each person's mean and variance taken over the pairs that fit."""
     index = np.asarray(params.intercept) + np.asarray(row_index(params, data))
     priors = np.bincount(data.pairs.set, data.pairs.terms(np.asarray(params.frequencies)))[data.set]
-    total, mean, square = (np.bincount(data.person, priors * np.exp(power * index)) for power in range(3))
-    mean, square = mean / total, square / total
+    total, first, second = (np.bincount(data.person, priors * np.exp(power * index)) for power in range(3))
+    mean, square = first / total, second / total
     ratios = (np.asarray(data.outcome) - mean) ** 2 / (mean + square - mean**2)
     if ratios.mean() > max(_OVERDISPERSED, 1 + 3 * np.sqrt(np.mean(2 + 1 / mean) / len(mean))):
         notes.warn(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmr.engine.roots import rising_root
 from jaxmr.haplotype.pairs import Pairs
 
 CASE_CONTROL = ("rare", "known_rate")
@@ -171,23 +172,14 @@ def _survival(params: Params, data: Data, index: Rows, r: ArrayLike) -> Rows:
 
 @jax.custom_jvp
 def _intercept(chances: Float[Array, "point kind"], indices: Float[Array, "point kind"], rate: Scalar) -> Scalar:
-    """The logistic intercept at which the population has the disease at this rate, by Newton's method in a bracket."""
+    """The logistic intercept at which the population has the disease at this rate."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        guess, low, high, _, steps = state
-        risks = jax.nn.sigmoid(guess + indices)
-        found = jnp.sum(chances * risks)
-        low, high = jnp.where(found < rate, guess, low), jnp.where(found > rate, guess, high)
-        new = guess - jnp.log(found / rate) * found / jnp.sum(chances * risks * (1 - risks))
-        inside = (low <= new) & (new <= high)
-        new = jnp.where(inside, new, (low + high) / 2)
-        return new, low, high, ~inside | (jnp.abs(new - guess) > 1e-9), steps + 1
+    def excess(intercept: Scalar) -> Scalar:
+        return jnp.log(jnp.sum(chances * jax.nn.sigmoid(intercept + indices)) / rate)
 
     centre = jnp.log(rate / (1 - rate))
     low, high = centre - indices.max() - 1, centre - indices.min() + 1
-    start = centre - jnp.sum(chances * indices), low, high, jnp.asarray(True), jnp.int32(0)
-    root, _, _, moving, _ = jax.lax.while_loop(lambda state: state[3] & (state[4] < 100), step, start)
-    return jnp.where(moving, jnp.nan, root)
+    return rising_root(excess, centre - jnp.sum(chances * indices), low, high)
 
 
 @_intercept.defjvp

@@ -70,7 +70,7 @@ def check_varies(people: People, model: Model) -> None:
 
 
 def _check_roles(table: Table, model: Model, snps: list[str]) -> None:
-    environment, others = (getattr(group, "columns", group) for group in model.covariates.groups)
+    environment, others = (own if isinstance(own, list) else own.columns for own in model.covariates.groups)
     roles = {"outcome": [model.outcome], "event": [model.event] if model.event else [], "environment": environment}
     roles["covariate"] = others
     if not isinstance(model.covariates.groups[1], list):  # a formula may add powers of the environment

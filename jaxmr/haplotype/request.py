@@ -106,9 +106,7 @@ class Model(NamedTuple):
 
 
 def open_table(given: Given) -> Table:
-    codes = given["missing_codes"]
-    many = isinstance(codes, Iterable) and not isinstance(codes, str)
-    return Table.of(given["table"]).with_missing([] if codes is None else [*map(str, codes if many else [codes])])
+    return Table.of(given["table"]).with_missing(given["missing_codes"])
 
 
 def _haplotypes(given: Given, key: str) -> list[str] | None:

@@ -17,7 +17,7 @@ from jaxmr.haplotype.shrinkage import ESTIMATORS, shrink
 from jaxmr.haplotype.solve import Solved
 from jaxmr.haplotype.study import Study
 from jaxmr.haplotype.uncertainty import INFORMATION, information, sandwich_of
-from jaxmr.results.fit import _Text
+from jaxmr.results.estimates import Estimates, Facts
 
 GROUPS = {"haplotypes": ["main", "interaction"], "interactions": ["interaction"], "dependence": ["dependence"]}
 
@@ -25,31 +25,12 @@ _MEANINGS = {"gaussian": "differences in the mean", "binomial": "log odds ratios
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Estimates:
-    """Unless `status` is "ok", the numbers are NaN."""
+class Shrunk(Estimates):
+    def _title(self) -> str:
+        return "Empirical Bayes estimates"
 
-    params: pd.DataFrame  # with the columns of `jaxmr.Fit.params`
-    cov: pd.DataFrame
-    status: str
-    message: str  # why the fit failed
-    notes: tuple[str, ...]  # what was done to the table, and the warnings
-    n: int
-
-    def summary(self) -> str:
-        """The result and every parameter, as text."""
-        return _Text(f"{self!r}\n\n{tables.as_text(self.params)}")
-
-    def __repr__(self) -> str:
-        title, facts = self._describe()
-        facts += [("status", self.status), *(("note", note) for note in (self.message, *self.notes) if note)]
-        return "\n".join([title, *(f"  {label:<13}{text}" for label, text in facts)])
-
-    def _describe(self) -> tuple[str, list[tuple[str, str]]]:
-        return "Empirical Bayes estimates", [("people", f"{self.n:,}"), ("covariance", "sandwich")]
-
-    def _require_ok(self) -> None:
-        if self.status != "ok":
-            raise DataError(f"The fit failed ({self.status}). {self.message}", self.status)
+    def _facts(self) -> Facts:
+        return [("people", f"{self.n:,}"), ("covariance", "sandwich")]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -68,9 +49,11 @@ class Frequencies(Estimates):
         self._require_ok()
         return self._posterior()
 
-    def _describe(self) -> tuple[str, list[tuple[str, str]]]:
-        facts = [("SNPs", ", ".join(self.snps)), ("people", f"{self.n:,}"), ("loglik", f"{self.loglik:.4f}")]
-        return "Haplotype frequencies", facts
+    def _title(self) -> str:
+        return "Haplotype frequencies"
+
+    def _facts(self) -> Facts:
+        return [("SNPs", ", ".join(self.snps)), ("people", f"{self.n:,}"), ("loglik", f"{self.loglik:.4f}")]
 
 
 class Details(NamedTuple):
@@ -148,9 +131,7 @@ class Fit(Estimates):
             values, cov = shrink(units.values(solved.params)[rows], units.values(null.params)[rows], sandwich_of(joint))
         params, table = tables.estimates(names, values, cov)
         message = null.status.explanation and f"The fit under independence failed. {null.status.explanation}"
-        return Estimates(
-            params=params, cov=table, status=null.status.label, message=message, notes=self.notes, n=self.n
-        )
+        return Shrunk(params=params, cov=table, status=null.status.label, message=message, notes=self.notes, n=self.n)
 
     def arrays(self) -> tuple[Params, Data]:
         """The arguments of `jaxmr.haplotype.loglik` at its maximum. Covariates and a Gaussian outcome are rescaled."""
@@ -169,7 +150,10 @@ class Fit(Estimates):
             rows |= own
         return rows
 
-    def _describe(self) -> tuple[str, list[tuple[str, str]]]:
+    def _title(self) -> str:
+        return f"Haplotype effects on {self.outcome}"
+
+    def _facts(self) -> Facts:
         study, _, errors = self._details
         model, y, dependent = study.model, study.people.outcome, study.sample.dependent
         design, meaning, people = model.design, _MEANINGS[model.family], f"{self.n:,}"
@@ -180,7 +164,7 @@ class Fit(Estimates):
         if model.family == "binomial":
             people += ", with " + counted(int(y.sum()), "event" if model.design == "cohort" else "case")
         independent = [name for name in study.sample.design.names[1:] if name not in dependent]
-        facts = [
+        return [
             ("SNPs", ", ".join(self.snps)),
             ("design", design),
             ("effects", f"{model.mode}; {meaning}"),
@@ -190,4 +174,3 @@ class Fit(Estimates):
             ("loglik", f"{self.loglik:.4f}"),
             *[("covariance", errors)] * (errors != "autodiff"),
         ]
-        return f"Haplotype effects on {self.outcome}", facts

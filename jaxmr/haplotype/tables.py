@@ -12,7 +12,7 @@ from jaxmr.haplotype.selection import POOL, Kept
 from jaxmr.haplotype.solve import Solved
 from jaxmr.haplotype.study import Study
 from jaxmr.haplotype.units import VARIANCE
-from jaxmr.results.pvalues import chi2_neglog10p, chi2_pvalue, format_pvalue, wald
+from jaxmr.results.pvalues import chi2_neglog10p, chi2_pvalue, wald
 
 Vector = Float[np.ndarray, " param"]
 Matrix = Float[np.ndarray, "param param"]
@@ -89,10 +89,3 @@ def chi2_row(statistic: float, df: int) -> dict[str, float]:
         (np.nan, np.nan) if np.isnan(statistic) else (chi2_pvalue(statistic, df), chi2_neglog10p(statistic, df))
     )
     return {"statistic": statistic, "df": df, "pvalue": float(pvalue), "neglog10p": score}
-
-
-def as_text(params: pd.DataFrame) -> str:
-    table = params[["estimate", "se", "ci_low", "ci_high"]].map("{:.6g}".format)
-    if params["neglog10p"].notna().any():
-        table["pvalue"] = params["neglog10p"].map(format_pvalue)
-    return table.replace("nan", "").to_string()

@@ -33,6 +33,12 @@ def check_page(path: Path, inputs: Sequence[Path]) -> None:
     _check_target(path, inputs)
 
 
+def check_plot(path: Path, inputs: Sequence[Path]) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise DataError(f"The format of {path} is unknown. End its name in .png, .pdf or .svg.")
+    _check_target(path, inputs)
+
+
 def _check_target(path: Path, inputs: Sequence[Path], *beside: Path) -> None:
     for target in (path, *beside):
         if target.is_dir():

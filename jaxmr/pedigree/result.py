@@ -13,7 +13,7 @@ from jaxmr.pedigree import inference
 from jaxmr.pedigree.model import Data, Params
 from jaxmr.pedigree.solve import unpack
 from jaxmr.pedigree.study import MAJOR, POLYGENIC, Fitted, Study
-from jaxmr.results.fit import _Text
+from jaxmr.results.estimates import Text as _Text
 from jaxmr.results.pvalues import format_pvalue, wald
 from jaxmr.results.sets import ConfidenceSet
 

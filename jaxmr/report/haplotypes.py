@@ -21,9 +21,8 @@ def haplotype_effects(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The haplotypes' effects and interactions, with their 95% intervals."""
     if not hasattr(fit, "reference"):
         raise DataError("This plot takes the result of jaxmr.haplotype.fit.")
+    fit._require_ok()
     shown = fit.params[fit._rows("haplotypes")]
-    if fit.status != "ok":
-        raise DataError(f"The fit failed ({fit.status}), so there is nothing to plot.")
     ax, places = axes(ax, (6, 1.2 + 0.3 * len(shown))), np.arange(len(shown))
     ax.axvline(0, color=GREY, linewidth=1)
     ax.hlines(places, shown["ci_low"], shown["ci_high"], color=BLUE)

@@ -35,7 +35,7 @@ class Estimates:
     params: pd.DataFrame  # a row for each parameter, with the columns of `wald`
     cov: pd.DataFrame
     status: str
-    message: str  # why the fit failed
+    message: str  # why the fit failed, or what it set aside
     notes: tuple[str, ...]  # what was done to the table, and the warnings
     n: int
 

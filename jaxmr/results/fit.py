@@ -1,7 +1,6 @@
 """The result of one pair."""
 
 from dataclasses import dataclass, field
-from html import escape
 from numbers import Real
 from typing import Protocol
 
@@ -11,6 +10,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxmr.errors import DataError
+from jaxmr.results.estimates import Estimates, Facts
 from jaxmr.results.pvalues import chi2_neglog10p, chi2_pvalue, format_pvalue
 from jaxmr.results.sets import ConfidenceSet
 
@@ -34,14 +34,8 @@ def _shown(pvalue: float) -> str:
     return f"{pvalue:.3g}" if pvalue > 1e-300 else "below 1e-300"
 
 
-class _Text(str):
-    """A string that a notebook or a prompt shows as it prints."""
-
-    __repr__ = str.__str__
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimates):
     """One exposure's effect on one outcome: causal if there are instruments, and otherwise an association.
 
     Unless `status` is "ok", the numbers are NaN. So is one that the model does not have.
@@ -75,16 +69,10 @@ class Fit:
     rho: float = np.nan  # the correlation of the two errors, which measures confounding
     loglik: float
     iterations: int
-    status: str
-    message: str  # why the fit failed, or what it set aside
-    notes: tuple[str, ...]  # what was done to the table, such as who was left out
-    n: int
     n_exact: int
     n_below: int
     n_above: int
     n_unmeasured: int
-    params: pd.DataFrame  # a row for each parameter, with the columns of `wald`
-    cov: pd.DataFrame
     _details: Details | None = field(default=None)
 
     def test(self, value: float = 0.0) -> pd.DataFrame:
@@ -134,30 +122,14 @@ class Fit:
 
     def information(self, method: str = "autodiff") -> pd.DataFrame:
         """The observed information in the order of `params`, by "autodiff", "louis" or "finite_difference"."""
-        if self.status != "ok" or (matrix := self._require_details().information(method)) is None:
-            raise ValueError(f"Some parameters have no estimate, so there is no information matrix. {self.message}")
+        if (matrix := self._require_details().information(method)) is None:
+            raise DataError(f"Some parameters have no estimate, so there is no information matrix. {self.message}")
         return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
 
-    def summary(self) -> str:
-        """The result and every parameter, as text."""
-        return _Text(f"{self!r}\n\n{self._table().to_string()}")
-
-    def __repr__(self) -> str:
-        return "\n".join([self._title(), *(f"  {label:<13}{text}" for label, text in self._facts())])
-
-    def _repr_html_(self) -> str:
-        left = 'style="text-align:left"'
-        facts = "".join(f"<tr><th {left}>{a}</th><td {left}>{escape(b)}</td></tr>" for a, b in self._facts())
-        table = f"<details><summary>All parameters</summary>{self._table().to_html(escape=True)}</details>"
-        # The classes keep a notebook from reading dollar signs in a name as mathematics.
-        title = f"<strong>{escape(self._title())}</strong>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{facts}</table>{table}</div>'
-
     def _require_details(self) -> Details:
-        if self._details is None and self.status == "ok":
-            raise DataError("Multiple imputation gives estimates and Wald's tests alone. Use method='mle' for this.")
+        self._require_ok()
         if self._details is None:
-            raise DataError(f"The fit failed ({self.status}). {self.message}", self.status)
+            raise DataError("Multiple imputation gives estimates and Wald's tests alone. Use method='mle' for this.")
         return self._details
 
     def _require_instruments(self, wanted: str) -> None:
@@ -169,7 +141,7 @@ class Fit:
             return f"Association of {self.outcome} with {self.exposure}"
         return f"Effect of {self.exposure} on {self.outcome}"
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _facts(self) -> Facts:
         weak = " (weak: report the AR set and p-value)" if self.weak else ""
         people = (
             f"{self.n:,}: {self.n_exact:,} exact, {self.n_below:,} below the limit, {self.n_above:,} above, "
@@ -192,17 +164,11 @@ class Fit:
             *(results if self.status == "ok" else []),
             ("people", people),
             *[("cases", f"{self.n_cases:,.0f}; the estimate is their log odds ratio")] * binary,
-            ("status", f"{self.status} (iterations: {self.iterations})"),
-            *(("note", note) for note in (self.message, *self.notes) if note),
         ]
 
-    def _robust_facts(self) -> list[tuple[str, str]]:
+    def _robust_facts(self) -> Facts:
         details, k = self._require_details(), len(self.instruments)
         pvalue, found = format_pvalue(chi2_neglog10p(details.ar_statistic(0), k)), self.confidence_set("ar")
         conflict = "" if found.intervals else " (the instruments disagree)"
         facts = [("95% AR set", f"{found}{conflict}"), ("AR p-value", pvalue)]
         return facts + [("LR p-value", _shown(self.lr_pvalue))] * (not np.isnan(self.lr_pvalue))
-
-    def _table(self) -> pd.DataFrame:
-        table = self.params[["estimate", "se", "ci_low", "ci_high"]].map("{:.6g}".format)
-        return table.assign(pvalue=self.params["neglog10p"].map(format_pvalue)).replace("nan", "")

@@ -23,7 +23,7 @@ def table(command):
 
 
 def test_a_fit_prints_and_writes_what_the_library_gives(command, table):
-    outputs = "--out o.tsv --frequencies f.tsv --posterior p.tsv --empirical-bayes e.tsv"
+    outputs = "--out o.tsv --frequencies f.tsv --posterior p.tsv --empirical-bayes e.tsv --plot e.svg"
     status, out, _ = command(f"{FIT} --effects 101 --dependence --test dependence {outputs}")
     found = fit("rare", dependence=True)
     assert status == 0
@@ -37,6 +37,8 @@ def test_a_fit_prints_and_writes_what_the_library_gives(command, table):
     record = json.loads(Path("p.tsv.json").read_text())
     assert (record["settings"]["snps"], record["settings"]["min_frequency"]) == (SNPS, 0.01)
     assert record["people"]["kept"] == 1200
+    assert record["people"]["missing_outcome"] == {"y": 0}
+    assert "101:x" in Path("e.svg").read_text()
 
 
 def test_a_genotype_file_is_joined_and_spelt_either_way(command, table):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmr import DataWarning, haplotype
+from jaxmr import haplotype
 from jaxmr.engine.solution import Status
 from jaxmr.haplotype import solve
 from jaxmr.haplotype.shrinkage import shrink

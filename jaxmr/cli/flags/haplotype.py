@@ -57,6 +57,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         ("--empirical-bayes", "the shrinkage estimators; it needs --dependence"),
     ]:
         add(flag, type=Path, metavar="FILE", help=meaning)
+    add("--plot", type=Path, metavar="FILE", help="draw the effects, or the windows: .png, .pdf or .svg")
 
 
 def _add_solver(parser: argparse.ArgumentParser) -> None:

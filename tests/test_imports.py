@@ -1,0 +1,64 @@
+"""Imports point one way, as docs/adding-a-model.md says."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+SOURCE = Path(__file__).parents[1] / "jaxmr"
+MODELS = {"exposure", "haplotype", "pedigree", "measurement"}
+LAYERS = [
+    {"checks", "errors", "files", "progress", "__version__"},
+    {"engine"},
+    {"cohort", "results"},
+    MODELS,
+    {"batch"},
+    {"report", "io", "simulate"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+LAYER = {package: i for i, packages in enumerate(LAYERS) for package in packages}
+
+
+def imported(code):
+    """Every name, whether it is imported at the top, late, or only for the type checker."""
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def faults(package, code):
+    for name in imported(code):
+        root, other, *_ = [*name.split("."), ""]
+        if root == "jaxmr":
+            upward = LAYER.get(other, len(LAYERS)) > LAYER[package]  # the top level's names count as the highest
+            if upward or (other != package and {package, other} <= MODELS):
+                yield name
+        elif not root or (package == "engine" and root in ("pandas", "pyarrow")):
+            yield name
+
+
+def test_imports_point_one_way():
+    found = {
+        str(path): names
+        for path in SOURCE.rglob("*.py")
+        if (names := list(faults(path.relative_to(SOURCE).parts[0].removesuffix(".py"), path.read_text())))
+    }
+    assert found == {}
+
+
+@pytest.mark.parametrize(
+    ("package", "code"),
+    [
+        ("engine", "import pandas as pd"),
+        ("engine", "def f():\n    from jaxmr.cohort import table"),
+        ("haplotype", "from jaxmr import pedigree"),
+        ("haplotype", "from ..pedigree import model"),
+        ("batch", "import jaxmr.io.output"),
+        ("simulate", "from jaxmr import scan"),
+    ],
+)
+def test_the_check_sees_a_wrong_import(package, code):
+    assert list(faults(package, code))
