@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from jaxmr.cohort.notes import Notes, issue_warnings
 from jaxmr.cohort.table import Table
 from jaxmr.measurement import doubts
 from jaxmr.measurement.families import FAMILIES
+from jaxmr.measurement.local import unpack
 from jaxmr.measurement.model import Data, Params
 from jaxmr.measurement.people import Sample, read_sample
 from jaxmr.measurement.request import Request
@@ -118,17 +121,12 @@ def _result(
         naive=naive,
         iterations=attempt.iterations,
         left_out=sample.left_out,
-        _arrays=None if root is None else _arrays(root, sample.problem.data, windows),
+        _arrays=None if root is None else partial(_arrays, root, sample.problem.data, windows),
     )
 
 
 def _arrays(root: Root, data: Data, windows: Windows) -> tuple[Params, Data]:
-    family, size, errors = FAMILIES[data.family], data.design.shape[1], data.error_covariance
-    inputs: Any = root.inputs
-    dispersion = inputs[size] if family.dispersed else np.float64(1)
-    changes: dict[str, Any] = {
-        "weight": 1.0 * windows.active,
-        "error_covariance": inputs[-errors.size :].reshape(errors.shape),
-        "tilt": family.sign * inputs[: len(errors)] / dispersion,
-    }
-    return Params(inputs[:size], dispersion, root.at_people), replace(data, **changes)  # type: ignore[arg-type]
+    inputs: Any = root.inputs, root.at_people, replace(data, weight=1.0 * windows.active)  # type: ignore[arg-type]
+    with jax.enable_x64():
+        params, data = unpack(*inputs)
+        return jax.device_get((params, jax.jit(Data.given)(data, params)))

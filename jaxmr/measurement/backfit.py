@@ -63,14 +63,18 @@ def backfit(start: Inputs, near: Sweep, data: Data, grid: Grid, blend: Blend, so
     # Each sweep starts from the last, and the last is the result; references carry them past the engine's loop.
     kept = jax.tree.map(jax.new_ref, (near, Terms(*map(jnp.zeros, shapes))))
     trials, yardstick = jax.new_ref(jnp.int32(0)), jax.new_ref(jnp.eye(size))
+    logged = (np.arange(size) == size - 1) & FAMILIES[data.family].dispersed  # the solver has the log of the dispersion
+
+    def inputs_at(x: Float[Array, " param"]) -> Inputs:
+        return start.at[:size].set(jnp.where(logged, jnp.exp(x), x))
 
     def expansion(x: Float[Array, " param"]) -> Expansion:
-        inputs, (last, earlier) = start.at[:size].set(x), jax.tree.map(lambda ref: ref[...], kept)
+        inputs, (last, earlier) = inputs_at(x), jax.tree.map(lambda ref: ref[...], kept)
         allowed = trials[...] < _TRIALS * (solver.max_iterations + 1)
         guess = last.lines._replace(values=last.lines.values + last.lines.by_inputs @ (inputs - last.inputs))
         lines, found = fit_lines(inputs, data, grid._replace(groups=grid.groups * allowed), guess)
         terms = _terms(inputs, blend.of(lines.values), data)
-        scores, slope = _equations(x, terms, blend.of(lines.by_inputs[..., :size]), data.family)
+        scores, slope = _equations(inputs, terms, blend.of(lines.by_inputs[..., :size]), data)
         found &= allowed & jnp.isfinite(scores.sum() + slope.sum())
 
         for ref, value in zip(
@@ -83,32 +87,40 @@ def backfit(start: Inputs, near: Sweep, data: Data, grid: Grid, blend: Blend, so
         gap, slope = whitened[:, 0], whitened[:, 1:]
         return Expansion(jnp.where(found, -gap @ gap / 2, jnp.nan), -gap @ slope, slope.T @ slope)
 
-    found, _ = solver.climb(expansion, start[:size])
+    found, _ = solver.climb(expansion, jnp.where(logged, jnp.log(start[:size]), start[:size]))
     last, terms = jax.tree.map(lambda ref: ref[...], kept)
-    step = start.at[:size].set(found.params) - last.inputs  # the engine's last, which it takes without a trial
+    step = inputs_at(found.params) - last.inputs  # the engine's last, which it takes without a trial
     lines = last.lines._replace(values=last.lines.values + last.lines.by_inputs @ step)
     return Solved(Sweep(last.inputs + step, lines), terms, found.status, found.iterations)
 
 
 def _equations(
-    x: Float[Array, " param"], terms: Terms, curve_by_x: Float[Array, "person param"], family: str
+    inputs: Inputs, terms: Terms, curve_by_x: Float[Array, "person param"], data: Data
 ) -> tuple[Float[Array, "person param"], Float[Array, "param param"]]:
-    """The parameters' scores, and the derivative of their sum. Powers of the dispersion make them nearly linear."""
-    scores = terms.scores[:, 1:]
-    slope = terms.total_by_inputs[:, : len(x)] + terms.by_curve[:, 1:].T @ curve_by_x
-    if not FAMILIES[family].dispersed:
+    """The parameters' scores, and the derivative of their sum in the solver's coordinates."""
+    scores, size = terms.scores[:, 1:], curve_by_x.shape[1]
+    slope = terms.total_by_inputs[:, :size] + terms.by_curve[:, 1:].T @ curve_by_x
+    if not FAMILIES[data.family].dispersed:
         return scores, slope
-    powers = np.r_[np.ones(len(x) - 1), 2]
-    factors = x[-1] ** powers
-    return scores * factors, slope.at[:, -1].add(scores.sum(axis=0) * powers / x[-1]) * factors[:, None]
+    errors = inputs[size:].reshape(data.error_covariance.shape) * (data.weight @ data.share) / data.weight.sum()
+    factors, change = _factors(inputs[:size], errors), jax.jacfwd(_factors)(inputs[:size], errors)
+    slope = factors[:, None] * slope + scores.sum(axis=0)[:, None] * change
+    return scores * factors, slope.at[:, -1].multiply(inputs[size - 1])
+
+
+def _factors(x: Float[Array, " param"], errors: Float[Array, "mismeasured mismeasured"]) -> Float[Array, " param"]:
+    """Multiplied by these, the scores keep their root and are nearly linear, however small the dispersion."""
+    slopes, dispersion = x[: len(errors)], x[-1]
+    return jnp.full(len(x), dispersion + slopes @ errors @ slopes).at[-1].multiply(dispersion)
 
 
 def _terms(inputs: Inputs, curve: Float[Array, " person"], data: Data) -> Terms:
     size = len(inputs) - data.error_covariance.size
 
     def scores(both: Float[Array, " both"], person: Data) -> tuple[Array, Array]:
-        params = jax.grad(loglik)(*unpack(both[1:], both[0], person))
-        return (jnp.hstack([params.curve, params.coefficients, params.dispersion])[: 1 + size],) * 2
+        params, person = unpack(both[1:], both[0], person)
+        slope = jax.grad(loglik)(params, person.given(params))
+        return (jnp.hstack([slope.curve, slope.coefficients, slope.dispersion])[: 1 + size],) * 2
 
     def of_person(row: Int[Array, ""]) -> tuple[Array, Array]:
         person = with_rows(data, lambda column: column[row])

@@ -78,7 +78,7 @@ def _log_factorial(count: Values) -> Values:
 
 
 def _logs(a: Values, q: Values, shape: Scalar) -> tuple[Nodes, Nodes]:
-    """Nodes in log y, and their log weights: the trapezoid rule after a sinh map, which reaches down the long left tail.
+    """Nodes in log y, and their log weights: the trapezoid rule after a sinh map, to reach down the long left tail.
 
     With x = log(y / mode), the integrand is exp(-shape (e^x - 1 - x) - r (e^x - 1)^2 / 2), where r = q mode^2.
     """
@@ -101,12 +101,11 @@ class Family(NamedTuple):
     link: Callable[[float], float]
     sign: int  # the natural parameter is the linear predictor times this
     dispersed: bool
-    scale: str  # what the linear predictor is
 
 
 FAMILIES = {
-    "gaussian": Family(_gaussian, float, 1, True, "mean"),
-    "binomial": Family(_binomial, special.logit, 1, False, "log odds"),
-    "poisson": Family(_poisson, np.log, 1, False, "log mean"),
-    "gamma": Family(_gamma, np.reciprocal, -1, True, "inverse mean"),
+    "gaussian": Family(_gaussian, float, 1, True),
+    "binomial": Family(_binomial, special.logit, 1, False),
+    "poisson": Family(_poisson, np.log, 1, False),
+    "gamma": Family(_gamma, np.reciprocal, -1, True),
 }

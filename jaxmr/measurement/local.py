@@ -19,7 +19,7 @@ from jaxmr.engine.linalg import solve_factored
 from jaxmr.engine.newton import Newton
 from jaxmr.engine.solution import Status
 from jaxmr.measurement.families import FAMILIES
-from jaxmr.measurement.model import Data, Params, loglik
+from jaxmr.measurement.model import Data, Params, loglik, tilt
 
 GROUP, TILE = 4, 256  # windows, and rows
 
@@ -50,11 +50,12 @@ def unpack(inputs: Inputs, curve: Float[Array, "*person"], data: Data) -> tuple[
     """The arguments of `loglik`, with Delta formed at them."""
     columns, errors = data.design.shape[-1], data.error_covariance
     params = Params(inputs[:columns], inputs[columns] if FAMILIES[data.family].dispersed else jnp.ones(()), curve)
-    return params, replace(data, error_covariance=inputs[-errors.size :].reshape(errors.shape)).given(params)
+    return params, tilt(params, replace(data, error_covariance=inputs[-errors.size :].reshape(errors.shape)))
 
 
 def with_rows(data: Data, take: Callable[[Array], Array]) -> Data:
-    return replace(data, **{name: take(getattr(data, name)) for name in ("outcome", "design", "share", "weight")})
+    names = "outcome", "design", "share", "weight", "pivot"
+    return replace(data, **{name: take(getattr(data, name)) for name in names})
 
 
 def fit_lines(inputs: Inputs, data: Data, grid: Grid, start: Lines) -> tuple[Lines, Bool[Array, ""]]:

@@ -3,11 +3,16 @@
 The linear predictor is x'beta + theta(z), and W = X + U is seen in place of the first few x. If U is normal with the
 covariance S, then Delta = W + Y S t is sufficient for X, where t is the natural parameter's slope in X: beta over the
 dispersion, negated for the gamma family. So the density of Y given Delta is free of X.
+
+Putting Y - c for Y in Delta changes no density, if c is a function of Delta. It adds a multiple of theta's score to
+the others, which stay unbiased. For a binary outcome c is 1/2, as in equation 2.8 of Liu (2007). For the others it is
+E(Y | Delta): with c = 0, the score's expected slope passes through zero near t'St Var(Y | X) = 1, and beta is lost.
 """
 
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -29,28 +34,37 @@ class Data(eqx.Module):
     weight: Float[Array, " person"]  # zero on padding
     error_covariance: Float[Array, "mismeasured mismeasured"]
     tilt: Float[Array, " mismeasured"]  # the t in Delta
-    pivot: Float[Array, ""]  # Delta has Y less this, which changes no density, but centres the score
+    pivot: Float[Array, " person"]  # the c in Delta
     family: str = eqx.field(static=True)
 
     def given(self, params: Params) -> "Data":
         """With Delta formed at `params`. The gradient of `loglik` there is the sufficiency score."""
-        return replace(self, tilt=_slopes(params, self))
+        tilted = tilt(params, self)
+        if self.family == "binomial":
+            return replace(tilted, pivot=jnp.full_like(self.outcome, 0.5))
+        a, *others = _arguments(params, tilted)
+        residual = jax.grad(lambda a: jnp.sum(FAMILIES[self.family].log_density(self.outcome, a, *others)))(a)
+        return replace(tilted, pivot=self.outcome - residual)
+
+
+def tilt(params: Params, data: Data) -> Data:
+    """As much of `Data.given` as the curve's score needs."""
+    return replace(data, tilt=_slopes(params, data))
 
 
 def loglik(params: Params, data: Data) -> Float[Array, ""]:
-    """The log-likelihood of the outcomes given Delta, with all constants."""
-    return jnp.sum(logliks(params, data))
+    """The log-likelihood of the outcomes given Delta, with all constants. It also takes one person, with no axis."""
+    return jnp.sum(data.weight * FAMILIES[data.family].log_density(data.outcome, *_arguments(params, data)))
 
 
-def logliks(params: Params, data: Data) -> Float[Array, " person"]:
-    """Each person's weighted term. It also takes one person, with no axis for people."""
-    family, slopes, dispersion = FAMILIES[data.family], _slopes(params, data), _dispersion(params, data)
+def _arguments(params: Params, data: Data) -> tuple[Float[Array, " person"], Float[Array, " person"], Float[Array, ""]]:
+    """The a, q and dispersion of the family's density."""
+    slopes, dispersion = _slopes(params, data), _dispersion(params, data)
     pull = data.error_covariance @ slopes
     q = data.share * (slopes @ pull)
-    naive = family.sign * (params.curve + data.design @ params.coefficients) / dispersion
+    naive = FAMILIES[data.family].sign * (params.curve + data.design @ params.coefficients) / dispersion
     a = naive + data.share * (data.outcome - data.pivot) * (data.tilt @ pull) + data.pivot * q
-    harmless = jnp.where(data.weight > 0, a, -1.0)
-    return data.weight * family.log_density(data.outcome, harmless, q, dispersion)
+    return jnp.where(data.weight > 0, a, -1.0), q, dispersion  # harmless on padding
 
 
 def _dispersion(params: Params, data: Data) -> Float[Array, ""]:

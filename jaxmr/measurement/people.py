@@ -67,8 +67,8 @@ def read_sample(table: Table, request: Request, notes: Notes) -> Sample:
     doubts.check_drift(measurements, request.mismeasured, errors.covariance, notes)
 
     y, centre, unit = _rescaled(y, request)
-    pivot, squares = np.float64(0.5 if request.family == "binomial" else y.mean()), np.outer(scales, scales)
-    arrays: Any = y, x, share, np.ones(len(y)), errors.covariance / squares, np.zeros(len(names)), pivot
+    squares = np.outer(scales, scales)
+    arrays: Any = y, x, share, np.ones(len(y)), errors.covariance / squares, np.zeros(len(names)), np.zeros(len(y))
     problem = Problem(
         Data(*arrays, family=request.family),  # type: ignore[misc]
         (z - z[0]) / (z[-1] - z[0]),

@@ -1,5 +1,6 @@
 """What `jaxmr.measurement.fit` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,7 @@ class Fit(Estimates):
     naive: "Fit | None"  # the fit that ignores the errors; None in that fit itself
     iterations: int
     left_out: dict[str, int]  # how many people, by reason
-    _arrays: tuple[Params, Data] | None
+    _arrays: Callable[[], tuple[Params, Data]] | None
     _others: tuple["Fit", ...] = ()  # at the other bandwidths
 
     def at(self, bandwidth: float) -> "Fit":
@@ -65,10 +66,10 @@ class Fit(Estimates):
         return pd.concat(tables, ignore_index=True)
 
     def arrays(self) -> tuple[Params, Data]:
-        """The arguments of `jaxmr.measurement.loglik` at the estimates: sorted by the smooth covariate, and rescaled."""
+        """The arguments of `jaxmr.measurement.loglik` at the estimates: in the order of `smooth`, and rescaled."""
         self._require_ok()
         assert self._arrays is not None
-        return self._arrays
+        return self._arrays()
 
     def _title(self) -> str:
         treatment = "ignoring" if self.naive is None else "corrected for"

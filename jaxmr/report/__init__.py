@@ -1,6 +1,8 @@
 """Plots, which return Matplotlib axes, and the HTML report. See docs/report.md."""
 
+from jaxmr.report.curves import smooth_curve
 from jaxmr.report.families import lod_curve, margin_qq
+from jaxmr.report.haplotypes import haplotype_effects, haplotype_windows
 from jaxmr.report.one_pair import distribution, profile, scatter
 from jaxmr.report.page import write_html
 from jaxmr.report.scans import forest, heatmap, qq, volcano
@@ -8,12 +10,15 @@ from jaxmr.report.scans import forest, heatmap, qq, volcano
 __all__ = [
     "distribution",
     "forest",
+    "haplotype_effects",
+    "haplotype_windows",
     "heatmap",
     "lod_curve",
     "margin_qq",
     "profile",
     "qq",
     "scatter",
+    "smooth_curve",
     "volcano",
     "write_html",
 ]
