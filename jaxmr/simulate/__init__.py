@@ -1,6 +1,9 @@
-"""The simulation design of Li et al. (2023): one `cohort`, or a `study` of many. See docs/planning.md."""
+"""Simulated data for each model, and a `study` of the design of Li et al. (2023). See docs/planning.md."""
 
 from jaxmr.simulate.design import cohort
+from jaxmr.simulate.families import pedigrees
+from jaxmr.simulate.haplotypes import haplotype_sample
+from jaxmr.simulate.measurement import measurement_sample
 from jaxmr.simulate.replicates import study
 
-__all__ = ["cohort", "study"]
+__all__ = ["cohort", "haplotype_sample", "measurement_sample", "pedigrees", "study"]
