@@ -52,7 +52,9 @@ def scan_of(**design: int) -> Callable[..., pd.DataFrame]:
 def call(name: str) -> Callable[[], pd.DataFrame]:
     """Compiled, and ready to time."""
     warnings.simplefilter("ignore", jaxmr.DataWarning)  # the associations are confounded, and say so
-    scan = scan_of(instruments=5 if name in (FIVE, FIVE_TWO) else 1, exposures=2000 if name in (LONG, LONG_TWO) else 200)
+    scan = scan_of(
+        instruments=5 if name in (FIVE, FIVE_TWO) else 1, exposures=2000 if name in (LONG, LONG_TWO) else 200
+    )
     rng, (table,), model = np.random.default_rng(1), scan.args, dict(scan.keywords)
     if name == "Weighted and clustered":
         survey = table.assign(weight=rng.gamma(4, size=len(table)), household=rng.integers(0, 4000, len(table)))

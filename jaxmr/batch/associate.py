@@ -5,7 +5,7 @@ from typing import Any, overload
 
 import pandas as pd
 
-from jaxmr.batch.fit import fit_with_row, warnings_of
+from jaxmr.batch.fit import fit_with_row
 from jaxmr.batch.pairs import plan_pairs
 from jaxmr.batch.request import Request
 from jaxmr.batch.scanning import MEMORY, Options, run_scan
@@ -71,7 +71,7 @@ def associate(  # type: ignore[misc]
         if checkpoint is not None or client is not None:
             raise DataError("`checkpoint` and `client` are for a scan. Give `outcomes` or `exposures`.")
         result, _ = fit_with_row(table, request, pairs)
-        issue_warnings(warnings_of(result))
+        issue_warnings(result._warnings())
         return result
     results = run_scan(table, request, pairs, options).table()
     issue_warnings(results.attrs["notes"])

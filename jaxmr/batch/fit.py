@@ -18,7 +18,7 @@ from jaxmr.batch.solving import block_to_solve, solve_pairs
 from jaxmr.batch.tally import Tally, as_frame, describe
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Codes, Names
-from jaxmr.cohort.notes import WARNING, issue_warnings
+from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError, counted
@@ -86,13 +86,8 @@ def fit(
     """
     request = Request.of(locals())
     result, _ = fit_with_row(table, request, plan_pairs([exposure], [outcome], instruments))
-    issue_warnings(warnings_of(result))
+    issue_warnings(result._warnings())
     return result
-
-
-def warnings_of(result: Fit) -> list[str]:
-    failure = f"{WARNING}{result.exposure} on {result.outcome}: {result.message}"
-    return [*result.notes, *[failure] * (result.status != "ok")]
 
 
 def fit_with_row(table: Any, request: Request, pairs: Pairs) -> tuple[Fit, pd.DataFrame]:

@@ -4,7 +4,7 @@ import argparse
 
 from jaxmr.batch.fit import fit_with_row
 from jaxmr.cli.inputs import Inputs
-from jaxmr.errors import DataError
+from jaxmr.cli.outputs import require_ok
 from jaxmr.results.fit import Fit
 from jaxmr.results.pvalues import format_pvalue
 
@@ -13,8 +13,7 @@ def run(args: argparse.Namespace) -> None:
     inputs = Inputs(args)
     exposure, outcome = inputs.names.column(args.exposure, "exposure"), inputs.names.column(args.outcome, "outcome")
     result, row = inputs.run(fit_with_row, [exposure], [outcome])
-    if result.status != "ok":
-        raise DataError(f"The fit of {exposure} on {outcome} failed ({result.status}). {result.message}")
+    require_ok(result)
     sections = [result.summary(), *(_test(result, value) for value in args.test or [])]
     if args.diagnostics:
         sections.append(_diagnostics(result))

@@ -12,27 +12,23 @@ from typing import Any
 import pandas as pd
 
 from jaxmr import pedigree
+from jaxmr.cli import outputs
 from jaxmr.cli.cache import use_compile_cache
-from jaxmr.cli.inputs import say
+from jaxmr.cli.outputs import say
 from jaxmr.cli.parser import keywords
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.cells import PLAIN_NUMBER, clean
 from jaxmr.cohort.formula import is_formula
 from jaxmr.cohort.table import Table
-from jaxmr.errors import DataError, DataWarning, counted, suggestion
-from jaxmr.files import replacing
+from jaxmr.errors import DataError, DataWarning, suggestion
 from jaxmr.io import Dataset, read_merlin, read_table
 from jaxmr.io.catalog import matching
-from jaxmr.io.output import _check_target, check_output
-from jaxmr.io.overview import Overview
-from jaxmr.io.record import record_path, run_record, write_recorded
 from jaxmr.io.text import TextFile
 from jaxmr.pedigree.loci import Position, locus_name
 from jaxmr.pedigree.markers import columns_named
 from jaxmr.results.pvalues import format_pvalue
 
 _LABELS = ("family", "person", "father", "mother", "id1", "id2", "marker", "allele", "chromosome")
-_OUTPUTS = ("out", "out_ibd"), ("plot", "qq")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -55,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"\nThe highest LOD is {best['lod']:.3f}, at {locus_name(best)}.")
 
 
-def _print_interval(fit: pedigree.FamilyFit, name: str) -> None:
+def _print_interval(fit: pedigree.Fit, name: str) -> None:
     """The fit stands, and is written, even if one at an end of the interval fails."""
     try:
         print(f"\n95% profile-likelihood interval of {name}: {fit.heritability_set():.4g}")
@@ -82,7 +78,7 @@ class Job:
         assay = {field.name: self.given[field.name] for field in fields(Assay) if field.name in self.given}
         limits: dict[str, Any] = {key: _number(assay[key]) for key in ("lower", "upper") if key in assay}
         self.given["assay"] = Assay(**assay | limits)
-        self._check_outputs()
+        outputs.check_outputs(args, self._files, ["out", "out_ibd"], ["plot", "qq"])
         use_compile_cache()
 
     def call(self, analysis: Callable[..., Any]) -> Any:
@@ -90,14 +86,12 @@ class Job:
         self._settings = {key: self.given.get(key, value) for key, value in defaults.items() if key != "families"}
         return analysis(self.families, **self._settings)
 
-    def finish_fit(self, fit: pedigree.FamilyFit, tables: dict[Path, pd.DataFrame]) -> None:
+    def finish_fit(self, fit: pedigree.Fit, tables: dict[Path, pd.DataFrame]) -> None:
         """The parameters are written with the model's test beside each."""
-        if fit.status != "ok":
-            say([*self._notes, *fit.notes])
-            raise DataError(f"The fit failed ({fit.status}). {fit.message}")
+        say(self._notes)
+        outputs.require_ok(fit)
         tests = ["lod", "df", "pvalue", "neglog10p", "f_stat", "f_pvalue", "loglik", "null_loglik", "n", "status"]
         own = {f"lr_{key}" if key in fit.params else key: getattr(fit, key) for key in [*tests, "message"]}
-        say(self._notes)
         self._write(fit.params.reset_index(names="parameter").assign(**own), tables, fit.notes, fit)
         print(fit.summary())
 
@@ -106,8 +100,7 @@ class Job:
         failed = results[results["status"] != "ok"]
         if len(failed) == len(results):
             raise DataError(f"No test could be made ({failed['status'].iloc[0]}). {failed['message'].iloc[0]}")
-        for status, own in failed.groupby("status", sort=False):
-            say([f"{counted(len(own), 'test')} failed ({status}). The first: {own['message'].iloc[0]}"])
+        say(outputs.failures(results, "test"))
         null = None
         if self._args.qq:
             known = inspect.signature(pedigree.fit).parameters.keys() - {"position"}
@@ -117,19 +110,15 @@ class Job:
         print(text.to_string(index=False, float_format="{:.4g}".format, max_rows=60 if self._args.out else None))
 
     def _write(self, results: pd.DataFrame, tables: dict[Path, pd.DataFrame], notes: Sequence[str], fit: Any) -> None:
-        if self._args.qq:
-            _draw("margin_qq", fit, self._args.qq)
-        if plot := self.given.get("plot"):
-            _draw("lod_curve", results, plot)
-        if tables := tables | ({self._args.out: results} if self._args.out else {}):
-            n, rows = int(results["n"].iloc[0]), results[: 1 if "parameter" in results else None]
-            rows = rows[["status", "message", "n"]].assign(outcome=self._args.trait)
-            lost = {"no trait or covariate": len(self.families.table) - n}
-            rows.attrs = {"notes": list(notes), "n_kept": n, "left_out": lost, "dropped_variants": {}}
-            settings = self._settings | {"assay": asdict(self.given["assay"])}
-            people = Dataset(self.families.table, self._notes, {})
-            record = run_record(["jaxmr", *self._args.argv], settings, self._files, people, Overview(rows))
-            write_recorded(list(tables), [list(tables.values())], lambda *_: record)
+        outputs.draw("margin_qq", fit, self._args.qq)
+        outputs.draw("lod_curve", results, self.given.get("plot"))
+        n, rows = int(results["n"].iloc[0]), results[: 1 if "parameter" in results else None]
+        people = Dataset(self.families.table, self._notes, {})
+        lost = {"no trait or covariate": len(self.families.table) - n}
+        overview = outputs.overview(rows, self._args.trait, notes, n, lost)
+        tables = tables | ({self._args.out: results} if self._args.out else {})
+        settings = self._settings | {"assay": asdict(self.given["assay"])}
+        outputs.write(tables, self._args, settings, self._files, people, overview)
 
     def _read_merlin(self) -> pedigree.Families:
         if not self._args.dat:
@@ -168,17 +157,6 @@ class Job:
                 raise DataError(f"No name matches {word!r}. {suggestion(word, known)}")
         return list(dict.fromkeys(found))
 
-    def _check_outputs(self) -> None:
-        tables, plots = ([p for key in keys if (p := getattr(self._args, key, None))] for keys in _OUTPUTS)
-        if len({path.resolve() for path in tables + plots}) < len(tables + plots):
-            raise DataError("Two outputs have the same name. Give each its own.")
-        for path in tables:
-            check_output(path, self._files, record_path(path))
-        for path in plots:
-            if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-                raise DataError(f"The format of {path} is unknown. End its name in .png, .pdf or .svg.")
-            _check_target(path, self._files)
-
 
 def _number(word: str) -> float | str:
     return float(word) if re.fullmatch(PLAIN_NUMBER, word) else word
@@ -189,14 +167,3 @@ def _position(word: str, markers: list[str]) -> Position:
     if word in markers or isinstance(number := _number(place), str):
         return word
     return (chromosome.removeprefix("chr"), number) if chromosome else number
-
-
-def _draw(plot: str, result: Any, path: Path) -> None:
-    from matplotlib.figure import Figure  # late, because it is slow to import
-
-    from jaxmr import report
-
-    figure = Figure((6, 4), layout="constrained")
-    getattr(report, plot)(result, ax=figure.add_subplot())
-    with replacing(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)

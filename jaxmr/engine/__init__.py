@@ -5,9 +5,9 @@ The engine knows no model and no table. `maximize` is the way in; see docs/engin
 
 from jaxmr.engine.bounded import BoundedNewton, Bounds, GaussNewton
 from jaxmr.engine.box import log_box
-from jaxmr.engine.check import DerivativeCheck, check_derivatives
+from jaxmr.engine.check import check_derivatives
 from jaxmr.engine.em import EM
-from jaxmr.engine.estimate import Estimate, maximize
+from jaxmr.engine.estimate import maximize
 from jaxmr.engine.information import observed_information
 from jaxmr.engine.lbfgs import LBFGS
 from jaxmr.engine.newton import Newton
@@ -20,8 +20,6 @@ __all__ = [
     "LBFGS",
     "BoundedNewton",
     "Bounds",
-    "DerivativeCheck",
-    "Estimate",
     "GaussNewton",
     "Newton",
     "Quadrature",

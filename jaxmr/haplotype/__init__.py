@@ -5,7 +5,7 @@
 
 from jaxmr.haplotype.analyses import fit, frequencies
 from jaxmr.haplotype.model import Data, Params, loglik
-from jaxmr.haplotype.results import Fit, Frequencies
+from jaxmr.haplotype.results import Fit
 from jaxmr.haplotype.sliding import windows
 
-__all__ = ["Data", "Fit", "Frequencies", "Params", "fit", "frequencies", "loglik", "windows"]
+__all__ = ["Data", "Fit", "Params", "fit", "frequencies", "loglik", "windows"]

@@ -48,8 +48,7 @@ def frequencies(
     _note_ridges(kept, on_ridge, notes)
     params, cov = tables.frequencies(kept, blank * values, blank * frequency.covariance(phases, values), on_ridge)
     of_rows = np.arange(len(phases.genotype)), phases.genotype, np.ones(len(phases.genotype))
-    issue_warnings(notes.sentences())
-    return Frequencies(
+    found = Frequencies(
         params=params,
         cov=cov,
         status=kept.status.label,
@@ -63,6 +62,8 @@ def frequencies(
         left_out={"unmatched": int(np.sum(~kept.matched))},
         _posterior=partial(tables.posterior, kept.names, phases.pairs, values, rows[kept.matched], *of_rows),
     )
+    issue_warnings(found._warnings())
+    return found
 
 
 def fit(
@@ -129,8 +130,7 @@ def fit(
     _note_ridges(study.kept, study.on_ridge, notes)
 
     params, cov = tables.estimates(study.units.names, study.units.values(solved.params), study.covariance(solved))
-    issue_warnings(notes.sentences())
-    return Fit(
+    found = Fit(
         params=params,
         cov=cov,
         status=solved.status.label,
@@ -149,6 +149,8 @@ def fit(
         left_out={**study.sample.left_out, "unmatched": len(study.unmatched)},
         _details=Details(study, maximum, errors),
     )
+    issue_warnings(found._warnings())
+    return found
 
 
 def _note_ridges(kept: Kept, on_ridge: np.ndarray, notes: Notes) -> None:

@@ -7,12 +7,13 @@ from jaxtyping import Bool, Float
 
 from jaxmr.cohort import cells
 from jaxmr.cohort.columns import standardize
+from jaxmr.cohort.complete import note_design, refuse, require_counts
 from jaxmr.cohort.covariates import Design, read_design
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.outcomes import has_two_values, read_binary
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
-from jaxmr.errors import DataError, counted, suggestion
+from jaxmr.errors import DataError, suggestion
 from jaxmr.haplotype.problem import People
 from jaxmr.haplotype.request import Model
 
@@ -37,12 +38,7 @@ def read_sample(table: Table, model: Model, snps: list[str], notes: Notes) -> Sa
     if not (known := ~np.isnan(y + time)).any():
         raise DataError(f"The outcome {model.outcome!r} is missing for everyone.", "no_outcome")
     design = read_design(table, model.covariates, suspects, known)
-    left_out = {"missing_outcome": int(np.sum(~known)), "missing_covariate": int(np.sum(known & ~design.people))}
-    for reason, lost in left_out.items():
-        if lost:
-            notes.add(f"Left out for a {reason.replace('_', ' ')}: {counted(lost, 'person', 'people')}.")
-    for name, factor in design.factors.items():
-        notes.add(f"{name!r} is dummy-coded, against the level {factor.levels[0]!r}.")
+    left_out = note_design(design, known, notes)
 
     y, centre, scale = y[design.people], 0.0, 1.0
     if model.family == "gaussian":
@@ -90,14 +86,14 @@ def _outcome(table: Table, model: Model, notes: Notes, suspects: Suspects) -> tu
         return _binary(table, name, "cases", notes), no_time
     values = table.numbers(name)
     if model.event is not None:
-        _refuse(table, name, values < 0, "a time cannot be negative")
+        refuse(table, name, values < 0, "a time cannot be negative")
         if has_two_values(values):
             notes.warn(
                 "NAMES has two values, but in a cohort `outcome` is the time, and `event` says what ended it.", name
             )
         return _events(table, model.event, notes), values
     if model.family == "poisson":
-        _refuse(table, name, (values < 0) | (values % 1 > 0), "a count is a whole number of at least 0")
+        require_counts(table, name, values)
     elif has_two_values(values):
         notes.warn(
             "NAMES: an outcome with two values is fitted as continuous. For odds ratios, give family='binomial'.", name
@@ -122,14 +118,6 @@ def _events(table: Table, name: str, notes: Notes) -> Values:
     if happened:
         notes.add(f"{name!r} is {levels[0]!r} wherever it is given, so nobody is censored.")
     return np.where(codes < 0, np.nan, happened)
-
-
-def _refuse(table: Table, name: str, rows: Bool[np.ndarray, " row"], rule: str) -> None:
-    if rows.any():
-        raise DataError(
-            f"{table.where(name, rows)} holds {table.show(name, rows)}, but {rule}. Correct it, or if it means "
-            "missing, declare it with missing_codes (--missing-codes)."
-        )
 
 
 def _dependent(design: Design, dependence: bool | list[str]) -> Bool[np.ndarray, " covariate"]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmr.cohort.names import Names
+from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import Notes, issue_warnings
 from jaxmr.cohort.table import Table
 from jaxmr.measurement import doubts
@@ -36,7 +36,7 @@ def fit(
     family: str = "gaussian",
     covariates: Names | None = None,
     categorical: Names | None = None,
-    missing_codes: Iterable[float | str] | None = None,
+    missing_codes: Codes | None = None,
     tolerance: float = 1e-8,
     max_iterations: int = 50,
 ) -> Fit:
@@ -53,8 +53,7 @@ def fit(
         covariates: Those without error: columns, or a formula.
     """
     request, notes = Request.of(locals()), Notes()
-    codes = [missing_codes] if isinstance(missing_codes, str | int | float) else missing_codes
-    sample = read_sample(Table.of(table).with_missing([] if codes is None else [*map(str, codes)]), request, notes)
+    sample = read_sample(Table.of(table).with_missing(missing_codes), request, notes)
     arrays = sample.problem.z, np.asarray(sample.problem.data.outcome), request.family
     if request.bandwidths is not None:
         layouts = [lay_out(*arrays, width) for width in request.bandwidths]
@@ -62,12 +61,10 @@ def fit(
         notes.add(f"The default bandwidth, {usual:.3g}, was widened: too many windows were empty or had separation.")
 
     first, *others = (_fit_one(sample, request, windows, notes) for windows in layouts)
-    said = [*first.notes]
-    for other in others:
-        failed = f"Warning: The fit at the bandwidth {other.bandwidth:.3g} failed ({other.status}). {other.message}"
-        said += [*other.notes, *[failed] * (other.status != "ok")]
-    issue_warnings(said := list(dict.fromkeys(said)))
-    return replace(first, notes=tuple(said), _others=tuple(others))
+    said = dict.fromkeys([*first.notes, *(note for other in others for note in other._warnings())])
+    found = replace(first, notes=tuple(said), _others=tuple(others))
+    issue_warnings(found._warnings())
+    return found
 
 
 def _fit_one(sample: Sample, request: Request, windows: Windows, shared: Notes) -> Fit:
@@ -76,8 +73,8 @@ def _fit_one(sample: Sample, request: Request, windows: Windows, shared: Notes) 
     if naive.status == "ok":
         doubts.check_windows(windows, request.smooth, sample.span[0] + sample.span[1] * windows.points, notes)
     doubts.check_root(corrected, windows, sample.to_user[: len(request.mismeasured)], notes)
-    if request.family == "poisson":
-        doubts.check_counts(corrected, notes)
+    if corrected.root is not None:
+        doubts.check_family(corrected.root, sample.problem.data, notes)
     size = len(sample.means) + FAMILIES[request.family].dispersed
     exact = sample._replace(
         names=sample.names[:size], to_user=sample.to_user[:size], error_covariance=0 * sample.error_covariance

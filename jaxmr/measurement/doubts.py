@@ -7,7 +7,8 @@ from jaxmr.cohort.notes import Notes
 from jaxmr.errors import DataError, counted, listing
 from jaxmr.measurement.errors import Matrix, Measurements
 from jaxmr.measurement.families import MOST_GAMMA_DISPERSION
-from jaxmr.measurement.solve import Attempt
+from jaxmr.measurement.model import Data
+from jaxmr.measurement.solve import Attempt, Root
 from jaxmr.measurement.windows import EMPTY, SEPARATED, Windows
 
 _COLLINEAR = 1e-7  # of a column's standard deviation
@@ -17,6 +18,7 @@ _FEW_ASIDE = 0.01  # of the people; so few get a note, and more a warning
 _UNRELIABLE = 0.4
 _BIASED = 0.5  # standard errors
 _UNDERSTATED = 0.9  # of a standard error
+_NOISY = 2.0  # the errors' variance in the log odds
 _MISDISPERSED = 0.1  # of the variance
 
 _WINDOWS = {
@@ -113,10 +115,17 @@ def check_root(attempt: Attempt, windows: Windows, to_user: Float[np.ndarray, "n
         )
 
 
-def check_counts(attempt: Attempt, notes: Notes) -> None:
-    if attempt.root is not None and abs((found := attempt.root.pearson)[0] - 1) > max(_MISDISPERSED, _SURE * found[1]):
+def check_family(root: Root, data: Data, notes: Notes) -> None:
+    slopes, (ratio, se) = root.inputs[: len(data.tilt)], root.pearson
+    noise = float(np.mean(data.share) * slopes @ data.error_covariance @ slopes)
+    if data.family == "binomial" and noise > _NOISY:
         notes.warn(
-            f"The counts vary {found[0]:.2g} times as much as Poisson's model and the errors allow. The correction "
+            f"The errors add a variance of {noise:.2g} to the log odds. With so much, the score is nearly flat and "
+            "may have several roots, so the estimate can be far off."
+        )
+    if data.family == "poisson" and abs(ratio - 1) > max(_MISDISPERSED, _SURE * se):
+        notes.warn(
+            f"The counts vary {ratio:.2g} times as much as Poisson's model and the errors allow. The correction "
             "relies on that model, so the estimates may be biased."
         )
 

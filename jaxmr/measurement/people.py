@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxmr.cohort.columns import standardize
+from jaxmr.cohort.complete import note_design, refuse, require_counts
 from jaxmr.cohort.covariates import read_design
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.outcomes import has_two_values, read_binary
@@ -45,12 +46,7 @@ def read_sample(table: Table, request: Request, notes: Notes) -> Sample:
     if not (among := known & ~np.isnan(z) & ~np.isnan(measurements).all(axis=(1, 2))).any():
         raise DataError("Nobody has the outcome, the smooth covariate and a measurement of each mismeasured one.")
     design = read_design(table, request.covariates, suspects, among)
-    left_out = {"missing_outcome": int(np.sum(~known)), "missing_covariate": int(np.sum(known & ~design.people))}
-    for reason, lost in left_out.items():
-        if lost:
-            notes.add(f"Left out for a {reason.replace('_', ' ')}: {counted(lost, 'person', 'people')}.")
-    for name, factor in design.factors.items():
-        notes.add(f"{name!r} is dummy-coded, against the level {factor.levels[0]!r}.")
+    left_out = note_design(design, known, notes)
 
     order = np.argsort(z[design.people], kind="stable")
     y, z, measurements = (values[design.people][order] for values in (y, z, measurements))
@@ -155,9 +151,9 @@ def _outcome(table: Table, request: Request, notes: Notes, suspects: Suspects) -
         return values
     values = _numbers(table, name, suspects)
     if request.family == "poisson":
-        _refuse(table, name, (values < 0) | (values % 1 > 0), "a count is a whole number of at least 0")
+        require_counts(table, name, values)
     if request.family == "gamma":
-        _refuse(table, name, values <= 0, "a gamma outcome is above 0")
+        refuse(table, name, values <= 0, "a gamma outcome is above 0")
     if has_two_values(values):
         notes.warn(
             f"NAMES: an outcome with two values is fitted as {request.family}. For odds ratios, give "
@@ -165,14 +161,6 @@ def _outcome(table: Table, request: Request, notes: Notes, suspects: Suspects) -
             name,
         )
     return values
-
-
-def _refuse(table: Table, name: str, rows: Bool[np.ndarray, " row"], rule: str) -> None:
-    if rows.any():
-        raise DataError(
-            f"{table.where(name, rows)} holds {table.show(name, rows)}, but {rule}. Correct it, or if it means "
-            "missing, declare it with missing_codes (--missing-codes)."
-        )
 
 
 def _check_enough(table: Table, request: Request, y: Values, z: Values, coefficients: int) -> None:

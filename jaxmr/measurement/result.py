@@ -71,6 +71,9 @@ class Fit(Estimates):
         assert self._arrays is not None
         return self._arrays()
 
+    def _failure(self) -> str:
+        return f"The fit at the bandwidth {self.bandwidth:.3g} failed ({self.status}). {self.message}"
+
     def _title(self) -> str:
         treatment = "ignoring" if self.naive is None else "corrected for"
         return f"Association of {self.outcome} with {', '.join(self.mismeasured)}, {treatment} measurement error"

@@ -4,14 +4,14 @@ from jaxmr.pedigree.families import Families
 from jaxmr.pedigree.marker_tests import association, select_markers
 from jaxmr.pedigree.model import Data, Params, loglik
 from jaxmr.pedigree.planning import power
-from jaxmr.pedigree.result import FamilyFit
+from jaxmr.pedigree.result import Fit
 from jaxmr.pedigree.scan import fit, linkage
 from jaxmr.pedigree.sharing import ibd
 
 __all__ = [
     "Data",
     "Families",
-    "FamilyFit",
+    "Fit",
     "Params",
     "association",
     "fit",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmr.checks import between, flag, whole
 from jaxmr.cohort.assay import Assay
-from jaxmr.cohort.names import Names, name_list
+from jaxmr.cohort.names import Codes, Names, name_list
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.errors import DataError
 from jaxmr.pedigree import inference
@@ -16,7 +16,7 @@ from jaxmr.pedigree.columns import Columns, check_proxy
 from jaxmr.pedigree.families import Families, require_families
 from jaxmr.pedigree.loci import Position, choose_loci, locus_name
 from jaxmr.pedigree.multipoint import SHARE, TWO
-from jaxmr.pedigree.result import FamilyFit, make_fit, make_table
+from jaxmr.pedigree.result import Fit, make_fit, make_table, warn_of
 from jaxmr.pedigree.study import DOMINANCE, MAJOR, POLYGENIC, Fitted, Model, Relation, Request, Study
 
 Setting = tuple[str | None, dict[str, Relation]]  # a locus's name, and the components there
@@ -36,11 +36,11 @@ def association(
     link: str | None = None,
     assay: Assay | None = None,
     categorical: Names | None = None,
-    missing_codes: Any = None,
+    missing_codes: Codes | None = None,
     solver: str = "newton",
     tolerance: float = 1e-8,
     max_iterations: int | None = None,
-) -> FamilyFit:
+) -> Fit:
     """Test markers jointly for association, given linkage. See `linkage` for the arguments not listed here.
 
     Args:
@@ -60,7 +60,7 @@ def association(
     null = study.fit_one(Model(study.columns, relations), len(columns.names))
     fitted = study.fit_one(Model(columns, relations, null))
     found = make_fit(study, fitted, inference.compare(study, fitted, null), place, tuple(names))
-    issue_warnings(study.notes.sentences())
+    warn_of(found)
     return found
 
 
@@ -80,7 +80,7 @@ def select_markers(
     link: str | None = None,
     assay: Assay | None = None,
     categorical: Names | None = None,
-    missing_codes: Any = None,
+    missing_codes: Codes | None = None,
     solver: str = "newton",
     tolerance: float = 1e-8,
     max_iterations: int | None = None,

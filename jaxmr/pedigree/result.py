@@ -1,6 +1,6 @@
 """The result of one model of a trait in families."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -8,18 +8,19 @@ import pandas as pd
 
 from jaxmr.checks import between, whole
 from jaxmr.cohort.codes import ABOVE, BELOW
+from jaxmr.cohort.notes import issue_warnings
 from jaxmr.errors import DataError, counted
 from jaxmr.pedigree import inference
 from jaxmr.pedigree.model import Data, Params
 from jaxmr.pedigree.solve import unpack
 from jaxmr.pedigree.study import MAJOR, POLYGENIC, Fitted, Study
-from jaxmr.results.estimates import Text as _Text
+from jaxmr.results.estimates import Estimates, Facts
 from jaxmr.results.pvalues import format_pvalue, wald
 from jaxmr.results.sets import ConfidenceSet
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FamilyFit:
+class Fit(Estimates):
     """A variance-components model. Its test is of the `markers` if there are any, and else of linkage at `position`.
 
     Unless `status` is "ok", the numbers are NaN. So is one that the model does not have.
@@ -39,18 +40,12 @@ class FamilyFit:
     loglik: float
     null_loglik: float
     boundary: tuple[str, ...]  # the parameters at an end of their range
-    n: int
     n_families: int  # an unrelated person counts as one
     n_below: int
     n_above: int
     iterations: int
-    status: str
-    message: str
-    notes: tuple[str, ...]
-    params: pd.DataFrame
-    cov: pd.DataFrame
-    _study: Study = field()
-    _fitted: Fitted = field()
+    _study: Study
+    _fitted: Fitted
 
     def heritability_set(self, level: float = 0.95) -> ConfidenceSet:
         """The profile-likelihood interval of `h2_major`; or in a model without it, of `h2_polygenic`."""
@@ -68,7 +63,7 @@ class FamilyFit:
         drawn = inference.residuals(study, self._fitted, whole(seed, "seed", 0))
         return pd.DataFrame({**ids, "censoring": study.trait.censoring, "residual": drawn})
 
-    def likelihood(self) -> tuple[Params, Data]:
+    def arrays(self) -> tuple[Params, Data]:
         """The arguments at which `jaxmr.pedigree.loglik` has its maximum. Coefficients are as in `params`."""
         self._require_ok()
         study, model = self._study, self._fitted.model
@@ -82,46 +77,32 @@ class FamilyFit:
             design, relations[free]
         )
 
-    def summary(self) -> str:
-        """The result and every parameter, as text."""
-        table = self.params[["estimate", "se", "ci_low", "ci_high"]].map("{:.6g}".format)
-        table = table.assign(pvalue=self.params["neglog10p"].map(format_pvalue)).replace("nan", "")
-        return _Text(f"{self!r}\n\n{table.to_string()}")
-
-    def __repr__(self) -> str:
+    def _title(self) -> str:
         if self.markers:
-            title = f"Association of {self.trait} with {', '.join(self.markers)}"
-        else:
-            title = (
-                f"Linkage of {self.trait} to {self.position}" if self.position else f"Polygenic model of {self.trait}"
-            )
+            return f"Association of {self.trait} with {', '.join(self.markers)}"
+        return f"Linkage of {self.trait} to {self.position}" if self.position else f"Polygenic model of {self.trait}"
+
+    def _facts(self) -> Facts:
         censored = f"; {self.n_below:,} below a limit, {self.n_above:,} above" * bool(self.n_below + self.n_above)
         degrees = f" ({counted(int(np.nan_to_num(self.df)), 'degree')} of freedom)" * bool(self.markers)
-        facts = [
+        return [
             *[("LOD", f"{self.lod:.4f}"), ("p-value", format_pvalue(self.neglog10p) + degrees)] * (self.lod >= 0),
             *[("F", f"{self.f_stat:.6g} (p-value {self.f_pvalue:.3g})")] * (self.f_stat >= 0),
             *[("loglik", f"{self.loglik:.4f}")] * (self.status == "ok"),
-            *[("IBD at", self.position)] * bool(self.markers and self.position),
+            *[("IBD at", str(self.position))] * bool(self.markers and self.position),
             ("margin", self.margin),
             ("people", f"{self.n:,} in {counted(self.n_families, 'family', 'families')}{censored}"),
-            ("status", f"{self.status} (iterations: {self.iterations})"),
-            *(("note", note) for note in (self.message, *self.notes) if note),
         ]
-        return "\n".join([title, *(f"  {label:<13}{text}" for label, text in facts)])
-
-    def _require_ok(self) -> None:
-        if self.status != "ok":
-            raise DataError(f"The fit failed ({self.status}). {self.message}", self.status)
 
 
 def make_fit(
     study: Study, fitted: Fitted, test: inference.Test, position: str | None, markers: tuple[str, ...] = ()
-) -> FamilyFit:
+) -> Fit:
     inference.check_margin(study, fitted)
     found = inference.estimates(study, fitted, test.status == "ok")
     if found.boundary:
         study.notes.add(found.caveat)
-    return FamilyFit(
+    return Fit(
         trait=study.trait.name,
         margin=study.request.margin,
         markers=markers,
@@ -139,6 +120,11 @@ def make_fit(
         _study=study,
         _fitted=fitted,
     )
+
+
+def warn_of(fit: Fit) -> None:
+    """The families gave their own warnings when they were read."""
+    issue_warnings(fit._warnings()[len(fit._study.families.notes) :])
 
 
 def _params(found: inference.Estimates, coefficients: int, own: int) -> pd.DataFrame:

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmr.cohort.assay import Assay
-from jaxmr.cohort.names import Names
+from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.errors import DataError
 from jaxmr.pedigree import inference
 from jaxmr.pedigree.families import Families, require_families
 from jaxmr.pedigree.loci import Position, choose_loci, locus_name, one_locus
 from jaxmr.pedigree.multipoint import SHARE
-from jaxmr.pedigree.result import FamilyFit, make_fit, make_table
+from jaxmr.pedigree.result import Fit, make_fit, make_table, warn_of
 from jaxmr.pedigree.study import MAJOR, POLYGENIC, Fitted, Model, Request, Study
 
 _UNINFORMATIVE = inference.Test(
@@ -33,7 +33,7 @@ def linkage(
     link: str | None = None,
     assay: Assay | None = None,
     categorical: Names | None = None,
-    missing_codes: Any = None,
+    missing_codes: Codes | None = None,
     solver: str = "newton",
     tolerance: float = 1e-8,
     max_iterations: int | None = None,
@@ -79,11 +79,11 @@ def fit(
     link: str | None = None,
     assay: Assay | None = None,
     categorical: Names | None = None,
-    missing_codes: Any = None,
+    missing_codes: Codes | None = None,
     solver: str = "newton",
     tolerance: float = 1e-8,
     max_iterations: int | None = None,
-) -> FamilyFit:
+) -> Fit:
     """The model of `linkage` at one position, in full; or with no position, the polygenic model."""
     study = Study(families, Request.of(locals()))
     loci = None if position is None else one_locus(families, position)
@@ -93,7 +93,7 @@ def fit(
     else:
         locus, fitted, test = next(_tests(study, null, loci))
         found = make_fit(study, fitted, test, locus_name(locus))
-    issue_warnings(study.notes.sentences())
+    warn_of(found)
     return found
 
 

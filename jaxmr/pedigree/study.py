@@ -14,7 +14,7 @@ from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.codes import UNMEASURED
 from jaxmr.cohort.covariates import Covariates, read_design
 from jaxmr.cohort.formula import is_formula
-from jaxmr.cohort.names import Names, name_list
+from jaxmr.cohort.names import Codes, Names, name_list
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
@@ -46,7 +46,7 @@ class Request:
     margin: str = "normal"
     link: str | None = None
     assay: Assay | None = None
-    missing_codes: Any = None
+    missing_codes: Codes | None = None
     solver: str = "newton"
     tolerance: float = 1e-8
     max_iterations: int | None = None
@@ -84,7 +84,7 @@ class Study:
 
     def __init__(self, families: Families, request: Request, models: int = 1) -> None:
         self.families, self.request, self.notes = require_families(families), request, Notes()
-        table = Table.of(families).with_missing(name_list(request.missing_codes, "missing code"))
+        table = Table.of(families).with_missing(request.missing_codes)
         if request.trait in families.markers:
             raise DataError(f"{request.trait!r} is a marker, not a trait. Name a column of `families.table`.")
         trait = read_trait(table, request.trait, request.margin, request.link, request.assay, self.notes)

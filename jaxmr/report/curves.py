@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _SCALES = {"gaussian": "Mean", "binomial": "Log odds", "poisson": "Log mean", "gamma": "Inverse mean"}
 
 
-def smooth_curve(fit: "Fit", ax: Axes | None = None) -> Axes:
+def smooth_curve(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     """The curve with its pointwise 95% band, and the naive one. A cross on the axis marks a window with no estimate."""
     if not hasattr(fit, "curve"):
         raise DataError("This plot takes the result of jaxmr.measurement.fit.")

@@ -11,12 +11,12 @@ from jaxmr.cohort.table import Table
 from jaxmr.report.style import BLUE, GREY, ORANGE, RED, axes, plain, plain_names
 
 if TYPE_CHECKING:
-    from jaxmr.pedigree.result import FamilyFit
+    from jaxmr.pedigree.result import Fit
 
 _GAP = 10  # centimorgans between chromosomes
 
 
-def lod_curve(results: pd.DataFrame, threshold: float | None = 3.0, ax: Axes | None = None) -> Axes:
+def lod_curve(results: pd.DataFrame, *, threshold: float | None = 3.0, ax: Axes | None = None) -> Axes:
     """The LOD scores from `jaxmr.pedigree.linkage`, chromosome by chromosome. A cross marks a failed fit."""
     Table.of(results, "the results").require(["chromosome", "position", "marker", "lod"], "heading")
     ax, mapped = axes(ax), results[results["position"].notna()].sort_values("position", kind="stable")
@@ -49,7 +49,7 @@ def _draw(ax: Axes, x: np.ndarray, lod: np.ndarray, colour: str, line: str) -> N
         ax.plot(x[failed], np.zeros(failed.sum()), "x", color=RED, clip_on=False)
 
 
-def margin_qq(fit: "FamilyFit", seed: int = 0, ax: Axes | None = None) -> Axes:
+def margin_qq(fit: "Fit", *, seed: int = 0, ax: Axes | None = None) -> Axes:
     """People's normal scores under the fitted margin, against normal quantiles. They follow the line if it fits."""
     scores, ax = np.sort(fit.per_person(seed)["residual"]), axes(ax, (4.5, 4))
     expected = special.ndtri((np.arange(len(scores)) + 0.5) / len(scores))

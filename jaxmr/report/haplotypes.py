@@ -17,7 +17,7 @@ _NEEDED = ["first_snp", "last_snp", "neglog10p", "qvalue", "status"]
 _MOST_TICKS = 30
 
 
-def haplotype_effects(fit: "Fit", ax: Axes | None = None) -> Axes:
+def haplotype_effects(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     """The haplotypes' effects and interactions, with their 95% intervals."""
     if not hasattr(fit, "reference"):
         raise DataError("This plot takes the result of jaxmr.haplotype.fit.")
@@ -33,7 +33,7 @@ def haplotype_effects(fit: "Fit", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def haplotype_windows(results: pd.DataFrame, ax: Axes | None = None) -> Axes:
+def haplotype_windows(results: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Each window's likelihood-ratio test, at its first SNP. A cross on the axis marks one that failed."""
     if missing := [name for name in _NEEDED if name not in getattr(results, "columns", [])]:
         raise DataError(f"The table is not the result of jaxmr.haplotype.windows: it lacks {listing(missing)}.")

@@ -16,7 +16,7 @@ _TESTS = {  # each one's set, name, colour and line
 _MOST_NAMED = 12  # instruments
 
 
-def profile(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def profile(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The profile log-likelihood and the other tests on its scale, with each one's confidence set as a bar."""
     names = [name for name in _TESTS if name in fit.test(fit.estimate).index]
     sets = {name: fit.confidence_set(_TESTS[name][0], level) for name in names}
@@ -39,7 +39,7 @@ def profile(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def distribution(fit: Fit, bins: int = 40, ax: Axes | None = None) -> Axes:
+def distribution(fit: Fit, *, bins: int = 40, ax: Axes | None = None) -> Axes:
     """The exposure's exact values, as they were fitted. Beside them is a block of like area for a censored mass."""
     people, ax = fit.per_person(), axes(ax)
     values, codes = people["exposure"].to_numpy(), people["censoring"].to_numpy()
@@ -59,7 +59,7 @@ def distribution(fit: Fit, bins: int = 40, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def scatter(fit: Fit, ax: Axes | None = None) -> Axes:
+def scatter(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Each instrument's two effects, for the exposure-raising allele, with 95% intervals and the estimates' lines."""
     rows, ax = fit.per_instrument(), axes(ax)
     x, y = (np.sign(rows["beta.exposure"]) * rows[f"beta.{side}"] for side in ("exposure", "outcome"))

@@ -59,7 +59,7 @@ def _legend_above(ax: Axes, scale: float = 1) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, markerscale=scale, borderaxespad=0)
 
 
-def forest(results: pd.DataFrame, top: int = 25, ax: Axes | None = None) -> Axes:
+def forest(results: pd.DataFrame, *, top: int = 25, ax: Axes | None = None) -> Axes:
     """The estimates and 95% Wald intervals of the `top` strongest pairs. A pair's methods stand together."""
     fitted = ranked(results)
     if fitted.empty:
@@ -84,7 +84,7 @@ def forest(results: pd.DataFrame, top: int = 25, ax: Axes | None = None) -> Axes
     return ax
 
 
-def volcano(results: pd.DataFrame, top: int = 5, ax: Axes | None = None) -> Axes:
+def volcano(results: pd.DataFrame, *, top: int = 5, ax: Axes | None = None) -> Axes:
     """Estimates against p-values. The `top` strongest are numbered, and named below the plot."""
     fitted, ax = _of_one_method(results), axes(ax, (6, 5))
     many = len(fitted) > _MANY
@@ -109,7 +109,7 @@ def volcano(results: pd.DataFrame, top: int = 5, ax: Axes | None = None) -> Axes
     return ax
 
 
-def heatmap(results: pd.DataFrame, top: int = 40, ax: Axes | None = None) -> Axes:
+def heatmap(results: pd.DataFrame, *, top: int = 40, ax: Axes | None = None) -> Axes:
     """Estimates over their standard errors, for the `top` strongest exposures and outcomes. Grey is not fitted."""
     from matplotlib import colormaps
 
@@ -136,7 +136,7 @@ def heatmap(results: pd.DataFrame, top: int = 40, ax: Axes | None = None) -> Axe
     return ax
 
 
-def qq(results: pd.DataFrame, ax: Axes | None = None) -> Axes:
+def qq(results: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """P-values against those of independent tests with no effects, in a pointwise 95% band."""
     score, ax = _of_one_method(results)["score"].dropna().to_numpy(), axes(ax, (5, 4.5))
     n = len(score)

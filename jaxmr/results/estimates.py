@@ -76,6 +76,13 @@ class Estimates:
         notes = (("note", note) for note in (self.message, *self.notes) if note)
         return [*self._facts(), ("status", self.status + steps), *notes]
 
+    def _warnings(self) -> list[str]:
+        """For `issue_warnings`."""
+        return [*self.notes, *[f"Warning: {self._failure()}"] * (self.status != "ok")]
+
+    def _failure(self) -> str:
+        return f"The fit failed ({self.status}). {self.message}"
+
     def _require_ok(self) -> None:
         if self.status != "ok":
-            raise DataError(f"The fit failed ({self.status}). {self.message}", self.status)
+            raise DataError(self._failure(), self.status)

@@ -136,6 +136,9 @@ class Fit(Estimates):
         if not self.instruments:
             raise DataError(f"An association has no {wanted}. For a causal effect, use jaxmr.fit.")
 
+    def _failure(self) -> str:
+        return f"The fit of {self.exposure} on {self.outcome} failed ({self.status}). {self.message}"
+
     def _title(self) -> str:
         if not self.instruments:
             return f"Association of {self.outcome} with {self.exposure}"

@@ -138,6 +138,12 @@ def test_a_bandwidth_that_biases_the_estimate_warns():
     assert "smoothing moves a coefficient" in str(warned[0].message)
 
 
+def test_errors_that_swamp_the_log_odds_warn():
+    with pytest.warns(DataWarning, match="may have several roots"):
+        found = fit(study("binomial", 2000, effect=2.3), "binomial")
+    assert found.estimate**2 * 0.5 > 2
+
+
 def test_overdispersed_counts_warn():
     table = study("poisson")
     with pytest.warns(DataWarning, match="The counts vary"):

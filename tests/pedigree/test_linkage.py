@@ -66,7 +66,7 @@ def test_ibd_labelled_by_position_and_lacking_a_family(results, tmp_path):
 def test_normal_margins_give_the_standard_model(standard, x64):
     fit = pedigree.fit(reference(), **MODEL, position="M4")
     assert fit.loglik == pytest.approx(standard(*fit.params["estimate"][:5]), abs=1e-8)
-    params, data = fit.likelihood()
+    params, data = fit.arrays()
     value, gradient = kernel()(jax.value_and_grad(pedigree.loglik))(params, data)
     assert value == pytest.approx(fit.loglik, abs=1e-8)
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(gradient)) < 1e-5
