@@ -32,8 +32,9 @@ def latent(table: pd.DataFrame, major: float, polygenic: float) -> pd.Series:
 
 
 def copula(kind: str, seed: int) -> Iterator[dict]:
-    """Sibs have the trait, and their parents only genotypes."""
-    families = pedigrees(400, children=3 if kind == "poisson" else 2, seed=seed)
+    """600 sibs have the trait, and their parents only genotypes."""
+    children = 3 if kind == "poisson" else 2
+    families = pedigrees(600 // children, children=children, seed=seed)
     table = families.table
     own = {"margin": "poisson"} if kind == "poisson" else {"margin": "censored_normal", "assay": jaxmr.Assay(lower=0)}
     for truth, shares in TRUTHS.items():
@@ -94,7 +95,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["poisson", "censored", "association", "power"])
     parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--missing", type=float, nargs="+", default=[0.05, 0.1, 0.15, 0.2])
+    parser.add_argument("--missing", type=float, nargs="+", default=[0.05, 0.2])
     args = parser.parse_args()
     warnings.simplefilter("ignore", jaxmr.DataWarning)  # the standard model is misused on purpose
     seeds = range(args.replicates)
