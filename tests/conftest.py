@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +8,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")  # quicker to compile, and the data are small
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -61,8 +61,10 @@ def check_carriers(people: People, terms: Terms, notes: Notes) -> None:
     groups = {"people": np.ones(len(y))}
     if people.family == "binomial":
         groups = {"people with an event": y} if people.design == "cohort" else {"cases": y, "controls": 1 - y}
+    lacking = 1 - terms.carriers  # an untyped person has the average chance, which is no evidence
+    shown = np.maximum(1 - lacking / np.maximum(lacking.mean(axis=1, keepdims=True), 1e-6), 0)
     for noun, group in groups.items():
-        for name in np.array(terms.names)[terms.carriers @ group < _FEW]:
+        for name in np.array(terms.names)[shown @ group < _FEW]:
             notes.warn(f"The effect of NAMES rests on fewer than {_FEW} {noun}, too few for Wald's tests.", str(name))
 
 

@@ -16,7 +16,7 @@ from jaxmr.pedigree.columns import Columns, check_proxy
 from jaxmr.pedigree.families import Families, require_families
 from jaxmr.pedigree.loci import Position, choose_loci, locus_name
 from jaxmr.pedigree.multipoint import SHARE, TWO
-from jaxmr.pedigree.result import Fit, make_fit, make_table, warn_of
+from jaxmr.pedigree.result import Fit, make_fit, make_table
 from jaxmr.pedigree.study import DOMINANCE, MAJOR, POLYGENIC, Fitted, Model, Relation, Request, Study
 
 Setting = tuple[str | None, dict[str, Relation]]  # a locus's name, and the components there
@@ -60,7 +60,7 @@ def association(
     null = study.fit_one(Model(study.columns, relations), len(columns.names))
     fitted = study.fit_one(Model(columns, relations, null))
     found = make_fit(study, fitted, inference.compare(study, fitted, null), place, tuple(names))
-    warn_of(found)
+    issue_warnings(found._warnings())
     return found
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxmr.checks import between, whole
 from jaxmr.cohort.codes import ABOVE, BELOW
-from jaxmr.cohort.notes import issue_warnings
 from jaxmr.errors import DataError, counted
 from jaxmr.pedigree import inference
 from jaxmr.pedigree.model import Data, Params
@@ -77,6 +76,10 @@ class Fit(Estimates):
             design, relations[free]
         )
 
+    def _warnings(self) -> list[str]:
+        """The families gave their own when they were read."""
+        return super()._warnings()[len(self._study.families.notes) :]
+
     def _title(self) -> str:
         if self.markers:
             return f"Association of {self.trait} with {', '.join(self.markers)}"
@@ -120,11 +123,6 @@ def make_fit(
         _study=study,
         _fitted=fitted,
     )
-
-
-def warn_of(fit: Fit) -> None:
-    """The families gave their own warnings when they were read."""
-    issue_warnings(fit._warnings()[len(fit._study.families.notes) :])
 
 
 def _params(found: inference.Estimates, coefficients: int, own: int) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from jaxmr.pedigree import inference
 from jaxmr.pedigree.families import Families, require_families
 from jaxmr.pedigree.loci import Position, choose_loci, locus_name, one_locus
 from jaxmr.pedigree.multipoint import SHARE
-from jaxmr.pedigree.result import Fit, make_fit, make_table, warn_of
+from jaxmr.pedigree.result import Fit, make_fit, make_table
 from jaxmr.pedigree.study import MAJOR, POLYGENIC, Fitted, Model, Request, Study
 
 _UNINFORMATIVE = inference.Test(
@@ -93,7 +93,7 @@ def fit(
     else:
         locus, fitted, test = next(_tests(study, null, loci))
         found = make_fit(study, fitted, test, locus_name(locus))
-    warn_of(found)
+    issue_warnings(found._warnings())
     return found
 
 

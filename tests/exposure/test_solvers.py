@@ -63,7 +63,7 @@ def test_a_solver_that_stops_short_gives_a_status_and_no_numbers(solver):
     assert np.isnan([result.estimate, result.se, result.pvalue, result.loglik]).all()
     assert result.params.isna().all(axis=None)
     assert "not_converged" in result.summary()
-    with pytest.raises(ValueError, match="no information"):
+    with pytest.raises(jaxmr.DataError, match="not_converged"):
         result.information()
 
 

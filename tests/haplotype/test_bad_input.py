@@ -84,7 +84,8 @@ def test_shrinkage_needs_dependence():
 def test_an_infinite_estimate_gets_a_status_and_no_numbers(design):
     table = study(design)
     table.loc[table.x == 1, "y" if design == "rare" else "event"] = 0
-    found = fit(design, table)
+    with pytest.warns(DataWarning, match="The fit failed"):
+        found = fit(design, table)
     assert found.status != "ok"
     assert found.params.isna().all(axis=None)
     assert found.frequencies.isna().all(axis=None)

@@ -120,7 +120,8 @@ def test_phase_that_the_genotypes_leave_open_is_not_passed_off_as_known():
 
 
 def test_em_that_stops_short_gives_no_numbers():
-    found = haplotype.frequencies(study("cohort"), snps=SNPS, max_iterations=1)
+    with pytest.warns(DataWarning, match="The fit failed"):
+        found = haplotype.frequencies(study("cohort"), snps=SNPS, max_iterations=1)
     assert found.status == "not_converged"
     assert found.params.isna().all(axis=None)
     assert np.isnan(found.loglik)

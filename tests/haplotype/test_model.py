@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmr import haplotype
+from jaxmr import DataWarning, haplotype
 from jaxmr.engine.solution import Status
 from jaxmr.haplotype import solve
 from jaxmr.haplotype.shrinkage import shrink
@@ -69,7 +69,8 @@ def test_em_reaches_the_maximum_by_itself(design, model):
     assert alone.status == Status.OK
     assert alone.loglik == pytest.approx(found.loglik, abs=1e-7)
     assert_same(fit(design, **LISTED, **model, solver="em"), found)
-    assert fit(design, **LISTED, **model, solver="em", max_iterations=1).status == "not_converged"
+    with pytest.warns(DataWarning, match="The fit failed"):
+        assert fit(design, **LISTED, **model, solver="em", max_iterations=1).status == "not_converged"
 
 
 def test_a_known_rate_that_vanishes_gives_the_rare_design():

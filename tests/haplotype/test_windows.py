@@ -30,7 +30,7 @@ def test_each_window_is_its_own_fit_and_a_bad_one_spoils_no_other(monkeypatch):
         given = [row.wald_pvalue, row.pvalue, row.interaction_pvalue, row.estimate, row.se, row.loglik]
         assert given == pytest.approx(expected, rel=1e-6)
 
-    ax = haplotype_windows(found, Figure().add_subplot())
+    ax = haplotype_windows(found, ax=Figure().add_subplot())
     drawn = {x: y for line in ax.lines for x, y in line.get_xydata()}
     assert [drawn[i] for i in range(4)] == found.neglog10p.fillna(0).tolist()
 
@@ -52,6 +52,6 @@ def test_the_last_window_reaches_the_last_snp():
 
 def test_the_plot_of_effects():
     found = reference("rare")
-    ax = haplotype_effects(found, Figure().add_subplot())
+    ax = haplotype_effects(found, ax=Figure().add_subplot())
     assert [label.get_text() for label in ax.get_yticklabels()] == ["101", "101:x"]
     assert ax.lines[-1].get_xdata().tolist() == found.params.estimate[["101", "101:x"]].tolist()

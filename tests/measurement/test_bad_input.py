@@ -11,6 +11,11 @@ from tests.measurement.cases import PAIR, REPLICATES, by_moments, fit, pair_stud
 TABLE = study()
 
 
+def failing(*table, **changes):
+    with pytest.warns(DataWarning, match="The fit at the bandwidth .* failed"):
+        return fit(*table, **changes)
+
+
 def assert_failed(found, status, words):
     assert found.status == status
     assert words in found.message
@@ -19,7 +24,7 @@ def assert_failed(found, status, words):
     assert found.curve.estimate.isna().all()
     assert np.isnan([found.estimate, found.se, found.pvalue]).all()
     for use in (found.arrays, lambda: report.smooth_curve(found)):
-        with pytest.raises(DataError, match="The fit failed"):
+        with pytest.raises(DataError, match=rf"failed \({status}\)"):
             use()
 
 
@@ -62,7 +67,7 @@ def test_bad_input_is_named(columns, changes, words):
 
 
 def test_an_error_variance_too_large_for_what_the_other_covariates_leave():
-    found = fit(TABLE.assign(w=TABLE.w + TABLE.z), error_variance=2.0)
+    found = failing(TABLE.assign(w=TABLE.w + TABLE.z), error_variance=2.0)
     assert_failed(found, "error_too_large", "none of that would be true variation")
     assert found.naive.status == "ok"
 
@@ -72,14 +77,14 @@ def test_the_gaussian_dispersion_is_identified_just_while_its_moment_estimate_is
         return by_moments(TABLE.y, TABLE[["w", "v"]], TABLE.z, variance, 0.12)[1]
 
     edge = optimize.brentq(dispersion, 0.5, 1.3)
-    assert_failed(fit(TABLE, error_variance=1.01 * edge, bandwidth=0.12), "no_dispersion", "would be negative")
+    assert_failed(failing(TABLE, error_variance=1.01 * edge, bandwidth=0.12), "no_dispersion", "would be negative")
     with pytest.warns(DataWarning, match="reliability is only"):
         found = fit(TABLE, error_variance=0.99 * edge, bandwidth=0.12)
     assert found.params.estimate["dispersion"] == pytest.approx(dispersion(0.99 * edge), rel=1e-6)
 
 
 def test_empty_windows():
-    assert_failed(fit(TABLE, bandwidth=0.05), "empty_window", "z = 0 to 20 is empty")
+    assert_failed(failing(TABLE, bandwidth=0.05), "empty_window", "z = 0 to 20 is empty")
     with pytest.warns(DataWarning, match=r"bandwidth 0\.01 failed \(empty_window\)"):
         assert fit(TABLE, bandwidth=[0.2, 0.01]).by_bandwidth().status.unique().tolist() == ["ok", "empty_window"]
     widened = fit(study(values=6))
@@ -101,7 +106,7 @@ def test_separation_in_a_few_windows_warns_and_in_many_fails():
         found = fit(table.assign(y=table.y * (table.z > 2)), "binomial", bandwidth=0.12)
     assert found.status == "ok"
     assert found.curve.estimate.isna().tolist() == [True] * 2 + [False] * 19
-    many = fit(table.assign(y=table.y * (table.z > 9)), "binomial", bandwidth=0.12)
+    many = failing(table.assign(y=table.y * (table.z > 9)), "binomial", bandwidth=0.12)
     assert_failed(many, "separation", "Widen the bandwidth")
 
 
@@ -120,14 +125,14 @@ def test_a_window_is_usable_unless_some_line_can_grow_for_ever(people, binary):
 
 def test_a_covariate_that_separates_the_outcomes_gives_no_estimate():
     table = study("binomial")
-    found = fit(table.assign(y=table.w > 0), "binomial", bandwidth=0.3)
+    found = failing(table.assign(y=table.w > 0), "binomial", bandwidth=0.3)
     assert found.status in ("no_root", "not_converged")
     assert_failed(found, found.status, "may separate the outcomes")
 
 
 def test_a_covariate_that_the_curve_explains_and_too_few_iterations():
-    assert_failed(fit(TABLE.assign(v=TABLE.z**2), bandwidth=0.1), "collinear", "function of the smooth covariate")
-    assert_failed(fit(TABLE, max_iterations=1), "not_converged", "max_iterations")
+    assert_failed(failing(TABLE.assign(v=TABLE.z**2), bandwidth=0.1), "collinear", "function of the smooth covariate")
+    assert_failed(failing(TABLE, max_iterations=1), "not_converged", "max_iterations")
 
 
 def test_a_bandwidth_that_biases_the_estimate_warns():

@@ -134,6 +134,7 @@ def test_a_covariance_may_be_given_in_any_form():
         np.testing.assert_allclose(found.params.estimate[:3], beta, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*there is a spike")  # a shifted value may be -9
 @settings(max_examples=10)
 @given(st.integers(0, 99), st.floats(-6, 6), st.floats(-6, 6), st.floats(-1e3, 1e3))
 def test_units_and_the_order_of_rows_do_not_matter(seed, log_w, log_y, shift):

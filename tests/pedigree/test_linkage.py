@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import jaxmr
-from jaxmr import pedigree
+from jaxmr import DataWarning, pedigree
 from jaxmr.engine.compiled import kernel
 from tests.pedigree.cases import EXPECTED, FILES, IBD, MODEL, merlin_ibd, reference, relations
 
@@ -145,7 +145,8 @@ def test_a_fit_that_stops_short_has_no_numbers():
 
 def test_an_untyped_marker_is_uninformative():
     table = reference().table.assign(M="0/0")
-    found = pedigree.fit(pedigree.Families(table, markers="M"), **MODEL, position="M")
+    with pytest.warns(DataWarning, match="The fit failed"):
+        found = pedigree.fit(pedigree.Families(table, markers="M"), **MODEL, position="M")
     assert (found.status, np.isnan(found.lod)) == ("uninformative", True)
 
 

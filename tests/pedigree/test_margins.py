@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxmr
-from jaxmr import pedigree
+from jaxmr import DataWarning, pedigree
 from jaxmr.engine.compiled import kernel
 from jaxmr.pedigree.grouping import make_groups
 from jaxmr.pedigree.margins import Gamma, NegativeBinomial, Ordinal, Poisson
@@ -147,7 +147,8 @@ def test_unrelated_peoples_ordinal_trait_is_an_ordered_logit(unrelated):
     assert np.isnan(fit.f_stat)
 
     table["grade"] = copies
-    separated = pedigree.association(families, trait="grade", markers="M1", margin="ordinal")
+    with pytest.warns(DataWarning, match="The fit failed"):
+        separated = pedigree.association(families, trait="grade", markers="M1", margin="ordinal")
     assert separated.status != "ok"
     assert np.isnan([separated.lod, *separated.params["estimate"]]).all()
 
