@@ -123,7 +123,7 @@ def _result(
 
 
 def _arrays(root: Root, data: Data, windows: Windows) -> tuple[Params, Data]:
-    inputs: Any = root.inputs, root.at_people, replace(data, weight=1.0 * windows.active)  # type: ignore[arg-type]
+    inputs: Any = root.inputs, root.at_people, replace(data, weight=1.0 * windows.active)
     with jax.enable_x64():
         params, data = unpack(*inputs)
         return jax.device_get((params, jax.jit(Data.given)(data, params)))

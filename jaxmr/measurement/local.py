@@ -55,7 +55,8 @@ def unpack(inputs: Inputs, curve: Float[Array, "*person"], data: Data) -> tuple[
 
 def with_rows(data: Data, take: Callable[[Array], Array]) -> Data:
     names = "outcome", "design", "share", "weight", "pivot"
-    return replace(data, **{name: take(getattr(data, name)) for name in names})
+    taken: dict[str, Any] = {name: take(getattr(data, name)) for name in names}
+    return replace(data, **taken)
 
 
 def fit_lines(inputs: Inputs, data: Data, grid: Grid, start: Lines) -> tuple[Lines, Bool[Array, ""]]:

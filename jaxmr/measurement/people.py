@@ -86,7 +86,7 @@ def _units(
     kept, first = list(range(len(rows))), len(rows)
     for i, j in zip(*np.triu_indices(size * (request.error_covariance is None)), strict=True):
         rows.append(f"error_variance[{rows[i]}]" if i == j else f"error_covariance[{rows[i]}, {rows[j]}]")
-        kept.append(first + i * size + j)
+        kept.append(int(first + i * size + j))
     if twice := [name for name in rows if rows.count(name) > 1]:
         raise DataError(f"Two parameters would be named {twice[0]!r}. Rename the covariate.")
     return rows, to_user[kept]
