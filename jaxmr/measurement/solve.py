@@ -62,8 +62,8 @@ def solve(problem: Problem, windows: Windows, solver: Newton) -> tuple[Attempt, 
     arrays, y = _padded(data, windows), np.asarray(data.outcome)
     start = np.r_[np.zeros(len(left)), [y.var()] * family.dispersed, np.zeros(data.error_covariance.size)]
     shape = arrays[1].points.shape
-    flat: Any = np.tile([family.link(y.mean()), 0.0], (*shape, 1)), np.zeros((*shape, 2, len(start)))
-    flat += (np.zeros((*shape, 2)),)
+    level = np.tile([family.link(y.mean()), 0.0], (*shape, 1))
+    flat: Any = level, np.zeros((*shape, 2, len(start))), np.zeros((*shape, 2))
     first = _run(start, Sweep(start, Lines(*flat)), arrays, solver)
     naive = _judge(first, windows, 0 * problem.of_errors, arrays)
     if not np.any(data.error_covariance):

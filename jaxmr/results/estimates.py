@@ -5,6 +5,7 @@ from html import escape
 
 import pandas as pd
 
+from jaxmr.cohort.notes import WARNING
 from jaxmr.errors import DataError
 from jaxmr.results.pvalues import format_pvalue
 
@@ -78,7 +79,7 @@ class Estimates:
 
     def _warnings(self) -> list[str]:
         """For `issue_warnings`."""
-        return [*self.notes, *[f"Warning: {self._failure()}"] * (self.status != "ok")]
+        return [*self.notes, *[WARNING + self._failure()] * (self.status != "ok")]
 
     def _failure(self) -> str:
         return f"The fit failed ({self.status}). {self.message}"
