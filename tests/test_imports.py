@@ -12,7 +12,7 @@ LAYERS = [
     {"engine"},
     {"cohort", "results"},
     MODELS,
-    {"batch"},
+    {"batch", "mr"},
     {"report", "io", "simulate"},
     {"cli"},
     {"__init__", "__main__"},

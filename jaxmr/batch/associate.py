@@ -6,7 +6,6 @@ from typing import Any, overload
 import pandas as pd
 
 from jaxmr.batch.fit import fit_with_row
-from jaxmr.batch.pairs import plan_pairs
 from jaxmr.batch.request import Request
 from jaxmr.batch.scanning import MEMORY, Options, run_scan
 from jaxmr.cohort.assay import Assay
@@ -14,6 +13,7 @@ from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.errors import DataError
+from jaxmr.mr.pairs import plan_pairs
 from jaxmr.results.fit import Fit
 
 

@@ -12,7 +12,6 @@ from jaxmr.batch.block import Block, Index, Slab
 from jaxmr.batch.diagnostics import diagnose
 from jaxmr.batch.fitted import Fitted
 from jaxmr.batch.imputation import impute
-from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.parts import Part
 from jaxmr.batch.screen import check_sandwich, doubtful, examine
 from jaxmr.batch.solving import block_to_solve, solve_pairs
@@ -21,6 +20,7 @@ from jaxmr.cohort.columns import Exposure, Instrument
 from jaxmr.cohort.notes import Notes
 from jaxmr.errors import DataError
 from jaxmr.exposure.solved import Output, Settings
+from jaxmr.mr.pairs import Pairs
 
 
 class Job(NamedTuple):

@@ -11,7 +11,6 @@ from jaxmr.batch.block import Block, Slab
 from jaxmr.batch.details import PairDetails
 from jaxmr.batch.imputation import impute
 from jaxmr.batch.inference import CONFLICT
-from jaxmr.batch.pairs import Pairs, plan_pairs
 from jaxmr.batch.request import Request
 from jaxmr.batch.screen import check_sandwich, examine
 from jaxmr.batch.solving import block_to_solve, solve_pairs
@@ -25,6 +24,7 @@ from jaxmr.errors import DataError, counted
 from jaxmr.exposure.comparison import IMPUTATIONS
 from jaxmr.exposure.solved import Output, Solved
 from jaxmr.exposure.units import Units
+from jaxmr.mr.pairs import Pairs, plan_pairs
 from jaxmr.results.fit import Fit
 from jaxmr.results.pvalues import wald
 

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.request import Request
 from jaxmr.cohort.assay import Assay, assay_columns
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.table import Table
 from jaxmr.errors import listing
+from jaxmr.mr.pairs import Pairs
 
 Identity = dict[str, Any]
 

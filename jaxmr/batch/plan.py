@@ -12,9 +12,9 @@ from jaxtyping import Int
 
 from jaxmr.batch.block import Index
 from jaxmr.batch.packing import lanes_for
-from jaxmr.batch.pairs import Pairs
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.errors import DataError
+from jaxmr.mr.pairs import Pairs
 
 _UNITS = {"k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _LEAST_MEMORY = 10**6

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from jaxmr.batch.pairs import Pairs
 from jaxmr.checks import flag, whole
 from jaxmr.cohort import cells
 from jaxmr.cohort.assay import Assay, check_assay
@@ -18,6 +17,7 @@ from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, listing, suggestion
 from jaxmr.exposure.comparison import METHODS
 from jaxmr.exposure.solved import SOLVERS, Settings
+from jaxmr.mr.pairs import Pairs, require_variants
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +69,7 @@ class Request:
             raise TypeError(f"`assay` must be a jaxmr.Assay, not {type(assay).__name__}.")
         table.require(pairs.exposure_names, "exposure")
         table.require(pairs.outcomes, "outcome")
-        _require_variants(table, pairs, "predictor" if self.association else "instrument")
+        require_variants(table, pairs, "predictor" if self.association else "instrument")
         table.require(adjusted.columns, "covariate")
         for name, role in survey.columns.items():
             table.require([name], role)
@@ -97,16 +97,6 @@ class Request:
         whole(self.seed, "seed", 0)
         if self.imputes and (survey.robust or survey.columns or "binomial" in families.values()):
             raise DataError("Multiple imputation is for continuous outcomes, with no sandwich. Choose another method.")
-
-
-def _require_variants(table: Table, pairs: Pairs, role: str) -> None:
-    """An instrument table may list variants that the genotypes lack. Anywhere else, an unknown name is a slip."""
-    for variant in pairs.variants:
-        located, reason = table.variant(variant.name), table.why_absent(variant.name)
-        if not located and variant.required and reason:
-            raise DataError(f"Instruments such as {variant.name!r} cannot be used, because {reason}. Check the name.")
-        if located or variant.required or not (reason or variant.weight is not None):
-            table.require([located[0] if located else variant.name], role)
 
 
 def _codes(given: Codes | None, assay: Assay) -> list[str]:

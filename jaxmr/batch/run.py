@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 
 from jaxmr.batch.block import Slab
 from jaxmr.batch.chunk import Job, Read, Task
-from jaxmr.batch.pairs import Instrumented, Pairs
 from jaxmr.batch.parts import Part, Parts
 from jaxmr.batch.plan import SlabPlan, plan
 from jaxmr.batch.workers import Workers
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.columns import Outcome
 from jaxmr.errors import DataError, UnreadableFile
+from jaxmr.mr.pairs import Instrumented, Pairs
 
 Found = TypeVar("Found")
 

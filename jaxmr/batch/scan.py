@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmr.batch.pairs import plan_pairs
 from jaxmr.batch.request import Request
 from jaxmr.batch.scanning import MEMORY, Options, run_scan
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
+from jaxmr.mr.pairs import plan_pairs
 
 
 def scan(

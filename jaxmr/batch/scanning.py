@@ -12,7 +12,6 @@ import pandas as pd
 
 from jaxmr.batch.chunk import Job
 from jaxmr.batch.identity import Identity, identify
-from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.parts import Parts
 from jaxmr.batch.per_instrument import per_instrument_frame
 from jaxmr.batch.plan import as_bytes
@@ -22,6 +21,7 @@ from jaxmr.batch.tally import as_frame, describe
 from jaxmr.batch.workers import Threads, Workers, serial_blas
 from jaxmr.checks import flag, one_of, whole
 from jaxmr.errors import DataError
+from jaxmr.mr.pairs import Pairs
 from jaxmr.progress import progress_bar
 from jaxmr.results.columns import TESTS
 from jaxmr.results.pvalues import qvalues

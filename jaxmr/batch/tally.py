@@ -8,13 +8,13 @@ import pandas as pd
 from jaxmr.batch.block import Block, Index
 from jaxmr.batch.fitted import Fitted
 from jaxmr.batch.inference import Columns, infer
-from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.per_instrument import instrument_rows
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.notes import WARNING
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError, counted
 from jaxmr.exposure.models import BINOMIAL
+from jaxmr.mr.pairs import Pairs
 from jaxmr.results.columns import COUNTS, DIAGNOSTICS, ONLY_WITH_INSTRUMENTS, SCAN_COLUMNS, WEAK
 from jaxmr.results.pvalues import wald
 

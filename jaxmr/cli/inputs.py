@@ -9,21 +9,17 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from jaxmr.batch.pairs import Pairs, plan_pairs
 from jaxmr.batch.request import Request
 from jaxmr.cli.cache import use_compile_cache
 from jaxmr.cli.outputs import check_outputs, say, write
 from jaxmr.cli.sources import Sources
 from jaxmr.cohort.assay import OWN_FIELDS, Assay, assay_columns, own_setting
-from jaxmr.cohort.table import Table
 from jaxmr.errors import DataWarning
-from jaxmr.io.assemble import assemble
-from jaxmr.io.catalog import Catalog
 from jaxmr.io.dataset import Dataset
 from jaxmr.io.output import check_page
 from jaxmr.io.overview import Overview
 from jaxmr.io.record import run_record
-from jaxmr.io.source import Options
+from jaxmr.mr.pairs import Pairs, plan_pairs
 
 Result = TypeVar("Result")
 
@@ -42,7 +38,11 @@ class Inputs:
     ) -> Result:
         """Read the files, and give them to `call`."""
         args, role = self._args, "predictor" if self._args.association else "instrument"
-        instruments = self._instrument_table() if args.instrument_table else self.names.columns(args.instruments, role)
+        instruments: Any
+        if args.instrument_table:
+            instruments = self._sources.instrument_table(args.instrument_table)
+        else:
+            instruments = self.names.columns(args.instruments, role)
         pairs = plan_pairs(exposures, outcomes, instruments, optional=args.association)
         request = self._request(pairs)
         assay, covariates, survey = request.assay or Assay(), request.adjustment, request.survey
@@ -59,15 +59,8 @@ class Inputs:
             **{role: [name] for name, role in survey.columns.items()},
         }
         batches = [own_setting(assay, "batch", name) for name in pairs.exposure_names]
-        self._dataset = assemble(
-            self._sources.catalog,
-            {name: role for role, columns in roles.items() for name in columns},
-            list(dict.fromkeys(variant.name for variant in pairs.variants)),
-            args.min_overlap,
-            labels=[*covariates.categorical, *batches, *filter(None, (survey.cluster, survey.strata))],
-            required=[variant.name for variant in pairs.variants if variant.weight is None],
-            lazy=True,
-        )
+        labels = [*covariates.categorical, *batches, *filter(None, (survey.cluster, survey.strata))]
+        self._dataset = self._sources.read(roles, pairs.variants, labels)
         self._settings = {
             "exposures": pairs.exposure_names,
             "outcomes": pairs.outcomes,
@@ -102,10 +95,3 @@ class Inputs:
         given |= {key: self._sources.covariates(given[key]) for key in ("covariates", "outcome_covariates")}
         given |= {key: names.column(given[key], key) for key in ("weights", "cluster", "strata") if given[key]}
         return Request.of(given)
-
-    def _instrument_table(self) -> Table:
-        """As text, so that no name is taken for a number, nor the allele T for true."""
-        catalog = Catalog([self._args.instrument_table], Options(encoding=self._args.encoding))
-        names = catalog.sources[0].names
-        labels = [name for name in names if not name.lower().endswith("weight")]
-        return Table.of(assemble(catalog, dict.fromkeys(names, "heading"), [], labels=labels))

@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmr.batch.pairs import Pairs
 from jaxmr.batch.request import Request
 from jaxmr.batch.scanning import Options, Scanned, require_dask, run_scan
 from jaxmr.cli.inputs import Inputs
@@ -20,6 +19,7 @@ from jaxmr.io.dataset import Dataset
 from jaxmr.io.overview import Overview
 from jaxmr.io.record import write_recorded
 from jaxmr.io.shards import shard_entry
+from jaxmr.mr.pairs import Pairs
 from jaxmr.results.columns import WEAK
 
 _PAIRS_HELD = 20_000  # more than these wait on disk, and are written this many at a time

@@ -7,7 +7,11 @@ from typing import Any
 
 from jaxmr.cli.names import Resolver
 from jaxmr.cohort.formula import is_formula
+from jaxmr.cohort.instruments import Variant
+from jaxmr.cohort.table import Table
+from jaxmr.io.assemble import assemble
 from jaxmr.io.catalog import Catalog
+from jaxmr.io.dataset import Dataset
 from jaxmr.io.formats import companions
 from jaxmr.io.source import Options
 
@@ -20,6 +24,7 @@ class Sources:
     def __init__(self, args: argparse.Namespace) -> None:
         options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
         self.catalog = Catalog(args.files, options, args.id or [])
+        self._args = args
         self.names = Resolver(self.catalog, args.encoding)
         self.reading: dict[str, Any] = {"id": args.id, "min_overlap": args.min_overlap, **asdict(options)}
 
@@ -32,3 +37,22 @@ class Sources:
     def covariates(self, words: list[str] | None) -> str | list[str] | None:
         """A formula, or columns."""
         return " ".join(words) if words and is_formula(words[0]) else self.names.columns(words, "covariate")
+
+    def read(self, roles: dict[str, list[str]], variants: list[Variant], labels: list[str | None]) -> Dataset:
+        """The columns of each role and the variants, joined. The columns in `labels` are kept as they are written."""
+        return assemble(
+            self.catalog,
+            {name: role for role, columns in roles.items() for name in columns},
+            list(dict.fromkeys(variant.name for variant in variants)),
+            self._args.min_overlap,
+            labels=labels,
+            required=[variant.name for variant in variants if variant.weight is None],
+            lazy=True,
+        )
+
+    def instrument_table(self, path: Path) -> Table:
+        """As text, so that no name is taken for a number, nor the allele T for true."""
+        catalog = Catalog([path], Options(encoding=self._args.encoding))
+        names = catalog.sources[0].names
+        labels = [name for name in names if not name.lower().endswith("weight")]
+        return Table.of(assemble(catalog, dict.fromkeys(names, "heading"), [], labels=labels))

@@ -93,6 +93,16 @@ def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any
     return Pairs(instrumented, wanted_outcomes, exposure_of, outcome_of, notes)
 
 
+def require_variants(table: Table, pairs: Pairs, role: str) -> None:
+    """An instrument table may list variants that the genotypes lack. Anywhere else, an unknown name is a slip."""
+    for variant in pairs.variants:
+        located, reason = table.variant(variant.name), table.why_absent(variant.name)
+        if not located and variant.required and reason:
+            raise DataError(f"Instruments such as {variant.name!r} cannot be used, because {reason}. Check the name.")
+        if located or variant.required or not (reason or variant.weight is not None):
+            table.require([located[0] if located else variant.name], role)
+
+
 def _named(names: Names, role: str) -> Variants:
     return tuple(map(Variant, name_list(names, role)))
 

@@ -1,0 +1,1 @@
+"""Mendelian randomization from tables."""
