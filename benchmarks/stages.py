@@ -15,9 +15,9 @@ if hasattr(os, "sched_setaffinity"):  # before NumPy and JAX count the cores
 
 import jax
 import numpy as np
+from jaxmr.batch import chunk, packing, request, run, scanning, tally
 from speed import WARM, call
 
-from jaxmr.batch import chunk, packing, request, run, scanning, tally
 from jaxmr.exposure import solve
 
 ROUNDS = 15

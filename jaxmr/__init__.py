@@ -10,10 +10,10 @@ from jaxmr.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
     from jaxmr import engine, exposure, io, measurement, report, simulate
-    from jaxmr.batch.associate import associate
-    from jaxmr.batch.fit import fit
-    from jaxmr.batch.scan import scan
     from jaxmr.cohort.assay import Assay
+    from jaxmr.mr.associate import associate
+    from jaxmr.mr.fit import fit
+    from jaxmr.mr.scan import scan
     from jaxmr.results.fit import Fit
     from jaxmr.simulate.planning import power
 
@@ -41,7 +41,7 @@ _HOMES = {
     "Assay": "cohort.assay",
     "Fit": "results.fit",
     "power": "simulate.planning",
-    **{name: f"batch.{name}" for name in ("associate", "fit", "scan")},
+    **{name: f"mr.{name}" for name in ("associate", "fit", "scan")},
 }
 
 

@@ -3,8 +3,6 @@
 import jax
 import numpy as np
 
-from jaxmr.batch.block import Block, Slab
-from jaxmr.batch.packing import batches
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.detection import Detector
@@ -12,6 +10,9 @@ from jaxmr.cohort.instruments import Variant
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
+from jaxmr.exposure.blocks.block import Block, BlockPairs, Shape
+from jaxmr.exposure.blocks.outcome_group import OutcomeGroup
+from jaxmr.exposure.blocks.packing import batches
 from jaxmr.exposure.problem import first_pair
 from tests.helpers import CODED, COVARIATES
 
@@ -24,8 +25,9 @@ def detect(assay, columns, missing=()):
 def batch_of(table, instruments, size):
     cohort, only = Cohort(Table(table), Covariates.of(None, COVARIATES), CODED), np.zeros(1, int)
     g, _ = cohort.instruments([Variant(name) for name in instruments])
-    block = Block(Slab(cohort.design, cohort.sampling, [cohort.outcome("Y")]), [cohort.exposure("S")], [g], len(g))
-    return next(batches(block, only, only, {}, size, size))[1].problems
+    group = OutcomeGroup(cohort.design, cohort.sampling, [cohort.continuous_outcome("Y")], 8)
+    block = Block(group, [cohort.exposure("S")], [g], Shape(8, 8, len(g), size, size), cohort.sampling)
+    return next(batches(block, BlockPairs(only, only), {})).problems
 
 
 def problem_of(table, instruments):

@@ -6,13 +6,13 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parents[1] / "jaxmr"
-MODELS = {"exposure", "haplotype", "pedigree", "measurement"}
+MODELS = {"outcome", "exposure", "inference", "haplotype", "pedigree", "measurement"}
 LAYERS = [
-    {"checks", "errors", "files", "progress", "__version__"},
-    {"engine"},
+    {"checks", "errors", "files", "options", "progress", "__version__"},
+    {"engine", "runner"},
     {"cohort", "results"},
     MODELS,
-    {"batch", "mr"},
+    {"mr"},
     {"report", "io", "simulate"},
     {"cli"},
     {"__init__", "__main__"},
@@ -56,7 +56,9 @@ def test_imports_point_one_way():
         ("engine", "def f():\n    from jaxmr.cohort import table"),
         ("haplotype", "from jaxmr import pedigree"),
         ("haplotype", "from ..pedigree import model"),
-        ("batch", "import jaxmr.io.output"),
+        ("mr", "import jaxmr.io.output"),
+        ("runner", "from jaxmr.exposure import solve"),
+        ("inference", "from jaxmr.outcome import linear"),
         ("simulate", "from jaxmr import scan"),
     ],
 )

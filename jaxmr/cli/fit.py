@@ -2,9 +2,9 @@
 
 import argparse
 
-from jaxmr.batch.fit import fit_with_row
 from jaxmr.cli.inputs import Inputs
 from jaxmr.cli.outputs import require_ok
+from jaxmr.mr.fit import fit_with_row
 from jaxmr.results.fit import Fit
 from jaxmr.results.pvalues import format_pvalue
 

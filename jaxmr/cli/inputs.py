@@ -1,79 +1,74 @@
-"""From the flags of `fit` and `scan` to their keywords, and from their results to files."""
+"""From the flags of `fit`, `scan` and `associate` to their options, and from their results to files."""
 
 import argparse
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 
-from jaxmr.batch.request import Request
 from jaxmr.cli.cache import use_compile_cache
 from jaxmr.cli.outputs import check_outputs, say, write
 from jaxmr.cli.sources import Sources
-from jaxmr.cohort.assay import OWN_FIELDS, Assay, assay_columns, own_setting
+from jaxmr.cohort.assay import Assay, own_setting
 from jaxmr.errors import DataWarning
 from jaxmr.io.dataset import Dataset
 from jaxmr.io.output import check_page
 from jaxmr.io.overview import Overview
 from jaxmr.io.record import run_record
+from jaxmr.mr.analysis import columns_by_role, covariates_of
+from jaxmr.mr.options import Options
 from jaxmr.mr.pairs import Pairs, plan_pairs
+from jaxmr.options import Takes, flags_of
 
 Result = TypeVar("Result")
-
-_OWN_SETTINGS = ("qvalue_test", "diagnostics", "test")  # of one command or another, for the record
 
 
 class Inputs:
     """The cohort's files, of which only the columns asked for are ever read."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        self._args, self._sources = args, Sources(args)
+        self._args = args
+        self._sources = Sources(args)
         self.names = self._sources.names
 
     def run(
-        self, call: Callable[[Dataset, Request, Pairs], Result], exposures: list[str] | None, outcomes: list[str] | None
+        self, call: Callable[[Dataset, Options, Pairs], Result], exposures: list[str] | None, outcomes: list[str] | None
     ) -> Result:
         """Read the files, and give them to `call`."""
-        args, role = self._args, "predictor" if self._args.association else "instrument"
+        args = self._args
+        association = args.command == "associate"
+        role = "predictor" if association else "instrument"
         instruments: Any
         if args.instrument_table:
             instruments = self._sources.instrument_table(args.instrument_table)
         else:
             instruments = self.names.columns(args.instruments, role)
-        pairs = plan_pairs(exposures, outcomes, instruments, optional=args.association)
-        request = self._request(pairs)
-        assay, covariates, survey = request.assay or Assay(), request.adjustment, request.survey
+        pairs = plan_pairs(exposures, outcomes, instruments, optional=association)
+        assay = Assay(**self._given(Assay, pairs))
+        given = self._given(Options, pairs) | {"per_instrument": bool(args.per_instrument)}
+        options = Options(**given, assay=assay, association=association, missing_codes=args.missing_codes)
 
         self._files: list[Path] = [*self._sources.paths, *filter(None, [args.instrument_table])]
         check_outputs(args, self._files, ("out", "per_instrument", "per_person"))
         if page := getattr(args, "report", None):
             check_page(page, self._files)
-        roles = {
-            "exposure": pairs.exposure_names,
-            "outcome": pairs.outcomes,
-            "covariate": covariates.columns,
-            "assay's column": assay_columns(assay, pairs.exposure_names),
-            **{role: [name] for name, role in survey.columns.items()},
-        }
         batches = [own_setting(assay, "batch", name) for name in pairs.exposure_names]
-        labels = [*covariates.categorical, *batches, *filter(None, (survey.cluster, survey.strata))]
-        self._dataset = self._sources.read(roles, pairs.variants, labels)
+        labels = [*covariates_of(options).categorical, *batches, *filter(None, (options.cluster, options.strata))]
+        self._dataset = self._sources.read(columns_by_role(options, pairs), pairs.variants, labels)
         self._settings = {
             "exposures": pairs.exposure_names,
             "outcomes": pairs.outcomes,
             f"{role}s": str(args.instrument_table) if args.instrument_table else instruments,
-            **vars(request),
-            **{key: getattr(args, key) for key in _OWN_SETTINGS if key in args},
-            "assay": asdict(assay),
+            **options.for_record(),
+            **({"test": args.test} if "test" in args else {}),
             "reading": self._sources.reading,
         }
         say(self._dataset.notes)
         use_compile_cache()
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the caller prints the notes
-            return call(self._dataset, request, pairs)
+            return call(self._dataset, options, pairs)
 
     def write(self, tables: dict[Path, pd.DataFrame], results: pd.DataFrame) -> None:
         """Write the tables, and beside each the record of the run whose pairs are `results`."""
@@ -82,16 +77,24 @@ class Inputs:
     def record(self, overview: Overview) -> dict[str, Any]:
         return run_record(["jaxmr", *self._args.argv], self._settings, self._files, self._dataset, overview)
 
-    def _request(self, pairs: Pairs) -> Request:
-        args, names = self._args, self.names
-        assay: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Assay)}
-        assay |= {key: names.setting(assay[key], key, pairs.exposure_names) for key in OWN_FIELDS}
-        given: dict[str, Any] = {
-            **vars(args),
-            "assay": Assay(**assay),
-            "family": names.setting(args.family, "family", pairs.outcomes) or "gaussian",
-            "categorical": names.columns(args.categorical, "categorical covariate"),
+    def _given(self, declared: type, pairs: Pairs) -> dict[str, Any]:
+        """The declared options whose flags were given, with globs, lists and formulas resolved."""
+        return {
+            name: self._resolve(name, flag.takes, words, pairs)
+            for name, flag in flags_of(declared).items()
+            if (words := getattr(self._args, name)) is not None
         }
-        given |= {key: self._sources.covariates(given[key]) for key in ("covariates", "outcome_covariates")}
-        given |= {key: names.column(given[key], key) for key in ("weights", "cluster", "strata") if given[key]}
-        return Request.of(given)
+
+    def _resolve(self, name: str, takes: Takes, words: Any, pairs: Pairs) -> Any:
+        match takes:
+            case Takes.COLUMN:
+                return self.names.column(words, name) if words else words
+            case Takes.COLUMNS:
+                return self.names.columns(words, f"{name} covariate")
+            case Takes.TERMS:
+                return self._sources.covariates(words)
+            case Takes.BY_EXPOSURE:
+                return self.names.setting(words, name, pairs.exposure_names)
+            case Takes.BY_OUTCOME:
+                return self.names.setting(words, name, pairs.outcomes)
+        return words

@@ -8,7 +8,10 @@ from typing import Any, NoReturn
 
 from jaxmr import __version__
 from jaxmr.cli.flags import haplotype, measurement, pedigree, scale
+from jaxmr.cli.flags.declared import add_options
 from jaxmr.cli.flags.shared import MANY, NAMED, NAMES, add_files
+from jaxmr.cohort.assay import Assay
+from jaxmr.mr.options import Options
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,7 +54,6 @@ def _build() -> argparse.ArgumentParser:
     scan.add_argument("--exposures", **NAMED, help="default: those of the instrument table")
     scan.add_argument("--outcomes", **NAMED, help="needed unless the instrument table lists the pairs")
     scan.add_argument("--out", type=Path, required=True, metavar="FILE", help="the results: .tsv, .csv or .parquet")
-    scan.add_argument("--qvalue-test", choices=["wald", "ar", "lr"], default="wald", help="default: %(default)s")
 
     associate = command("associate", "regress outcomes on incomplete exposures")
     _add_association(associate)
@@ -62,9 +64,10 @@ def _build() -> argparse.ArgumentParser:
         scale.add_scale(analysis)
     for analysis in (fit, associate):
         _add_one_pair(analysis)
-    for analysis in (fit, scan, associate):
-        for add in (_add_model, _add_sampling, add_files, _add_assay, _add_solver):
-            add(analysis)
+    for name, analysis in {"fit": fit, "scan": scan, "associate": associate}.items():
+        add_options(analysis, name, Options)
+        add_options(analysis, name, Assay)
+        add_files(analysis)
     report = command("report", "turn the results of a scan into one HTML page", None)
     report.add_argument("results", type=Path, metavar="RESULTS", help="the file that a scan wrote")
     report.add_argument("--out", type=Path, metavar="FILE", help="default: the same name, ending in .html")
@@ -122,9 +125,7 @@ def _add_association(parser: argparse.ArgumentParser) -> None:
     either.add_argument(
         "--predictor-table", dest="instrument_table", type=Path, metavar="FILE", help="laid out as an instrument table"
     )
-    parser.add_argument("--outcome-covariates", **NAMED, help="in the outcome's regression alone")
     parser.add_argument("--out", type=Path, metavar="FILE", help="the results: .tsv, .csv or .parquet")
-    parser.set_defaults(association=True, qvalue_test="wald", per_instrument=None)
 
 
 def _add_instruments(parser: argparse.ArgumentParser) -> None:
@@ -136,55 +137,9 @@ def _add_instruments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="columns: exposure, instrument, and optionally outcome, effect_allele and weight",
     )
-    parser.add_argument("--per-instrument", type=Path, metavar="FILE", help="write their effects, as for TwoSampleMR")
-    methods = "mle (the default), complete_case, limit, midpoint or multiple_imputation; for a scan, also all"
-    parser.add_argument("--method", default="mle", metavar="NAME", help=methods)
-    parser.set_defaults(association=False, outcome_covariates=None)
 
 
 def _add_one_pair(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--test", **MANY, type=float, metavar="EFFECT", help="also test these effect sizes")
     add("--per-person", type=Path, metavar="FILE", help="write each person's influence and residuals")
-
-
-def _add_model(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--covariates", **NAMED, help="numbers or text, or a formula such as '~ age + I(age**2) + C(centre)'")
-    add("--categorical", **NAMED, help="the covariates whose numbers are labels")
-    add("--family", **NAMED, help="gaussian (the default), binomial or auto; or OUTCOME=FAMILY for each")
-    add("--inverse-normal-outcome", action="store_true", help="turn continuous outcomes' ranks into normal scores")
-    add("--seed", type=int, default=0, metavar="N", help="for imputation and censored residuals; default: %(default)s")
-    add("--diagnostics", action="store_true", help="check the model, and the instruments if there are any")
-
-
-def _add_sampling(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("sampling", "Each of these takes standard errors from the sandwich.").add_argument
-    add("--weights", metavar="COLUMN", help="survey weights")
-    add("--cluster", metavar="COLUMN", help="households or sampling units")
-    add("--strata", metavar="COLUMN", help="the strata in which they were sampled")
-    add("--robust", action="store_true", help="for independent people")
-
-
-def _add_assay(parser: argparse.ArgumentParser) -> None:
-    about = "The first five take one value for all exposures, or EXPOSURE=VALUE for each."
-    add = parser.add_argument_group("assay", about).add_argument
-    for flag, metavar, meaning in [
-        ("--censoring", "COLUMN", "coded 0 exact, 1 below, 2 above, 3 unmeasured; a censored value is its limit"),
-        ("--lower", "LIMIT", "a number or a column; a value at or below it is censored"),
-        ("--upper", "LIMIT", "a number or a column; a value at or above it is censored"),
-        ("--assayed", "COLUMN", "1, true or yes for the people who were assayed"),
-        ("--batch", "COLUMN", "plates or runs, each with its smallest detected value as its limit"),
-    ]:
-        add(flag, **MANY, metavar=metavar, help=meaning)
-    add("--nondetect", choices=["blank", "zero", "minimum", "none"], help="how a value below the limit is written")
-    add("--log", action="store_true", help="take logarithms of the exposures")
-    add("--outlier-sd", type=float, metavar="X", help="then censor beyond this many standard deviations")
-    add("--inverse-normal", action="store_true", help="then turn ranks into normal scores")
-
-
-def _add_solver(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=["newton", "em"], default="newton", help="default: %(default)s")
-    add("--tolerance", type=float, metavar="X", help="default: 1e-8 for Newton, 1e-10 for EM")
-    add("--max-iterations", type=int, metavar="N", help="default: 100 for Newton, 100000 for EM")

@@ -3,16 +3,23 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, listing, suggestion
+from jaxmr.options import Takes, option
+
+if TYPE_CHECKING:  # the command imports this module for its flags, and pandas is slow to import
+    from jaxmr.cohort.table import Table
 
 Limit = float | str | None
 
 NONDETECTS = ("blank", "zero", "minimum", "none")
 OWN_FIELDS = ("censoring", "lower", "upper", "assayed", "batch")  # each may differ by exposure
+
+_option = partial(option, group="assay")
+_by_exposure = partial(_option, None, Takes.BY_EXPOSURE, metavar="COLUMN")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,15 +44,23 @@ class Assay:
         inverse_normal: Then turn ranks into normal scores, counting the censored people.
     """
 
-    censoring: str | Mapping[str, str | None] | None = None
-    lower: Limit | Mapping[str, Limit] = None
-    upper: Limit | Mapping[str, Limit] = None
-    nondetect: str | None = None
-    assayed: str | Mapping[str, str | None] | None = None
-    batch: str | Mapping[str, str | None] | None = None
-    log: bool = False
-    outlier_sd: float | None = None
-    inverse_normal: bool = False
+    censoring: str | Mapping[str, str | None] | None = _by_exposure(
+        "coded 0 exact, 1 below, 2 above, 3 unmeasured; a censored value is its limit"
+    )
+    lower: Limit | Mapping[str, Limit] = _by_exposure(
+        "a number or a column; a value at or below it is censored", metavar="LIMIT"
+    )
+    upper: Limit | Mapping[str, Limit] = _by_exposure(
+        "a number or a column; a value at or above it is censored", metavar="LIMIT"
+    )
+    assayed: str | Mapping[str, str | None] | None = _by_exposure("1, true or yes for the people who were assayed")
+    batch: str | Mapping[str, str | None] | None = _by_exposure(
+        "plates or runs, each with its smallest detected value as its limit"
+    )
+    nondetect: str | None = _option(None, Takes.TEXT, "how a value below the limit is written", choices=NONDETECTS)
+    log: bool = _option(False, Takes.NOTHING, "take logarithms of the exposures")
+    outlier_sd: float | None = _option(None, Takes.NUMBER, "then censor beyond this many standard deviations")
+    inverse_normal: bool = _option(False, Takes.NOTHING, "then turn ranks into normal scores")
 
     def __post_init__(self) -> None:
         for field in OWN_FIELDS:
@@ -89,7 +104,7 @@ def assay_columns(assay: Assay, exposures: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(setting for setting in settings if isinstance(setting, str)))
 
 
-def check_assay(assay: Assay, table: Table, exposures: Sequence[str]) -> list[str]:
+def check_assay(assay: Assay, table: "Table", exposures: Sequence[str]) -> list[str]:
     """Raise for an unknown column or a misspelt exposure. Return notes on the exposures that a mapping leaves out."""
     notes = []
     table.require(assay_columns(assay, exposures), "assay's column")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -31,9 +32,32 @@ class Exposure(Column):
     codes: Int[np.ndarray, " person"]
 
 
+class EmptyLevel(NamedTuple):
+    """Levels of a covariate whose people are left out of one outcome."""
+
+    covariate: str
+    levels: tuple[str, ...]
+    lacks: str  # "cases" or "controls"
+    n_people: int
+
+
+class Cases(NamedTuple):
+    """Who has a disease."""
+
+    level: str  # how the user's column codes a case
+    is_case: Bool[np.ndarray, " person"]
+    empty_levels: tuple[EmptyLevel, ...]
+
+
 @dataclass(frozen=True)
 class Outcome(Column):
-    case: str | None = None  # a binary outcome's level that is coded 1; its values are then left as 0 and 1
+    cases: Cases | None = None  # if it is a disease, whose values are not scaled
+
+    @property
+    def n_missing(self) -> int:
+        """People who lack it, and not those who have it but are left out."""
+        left_out = sum(empty.n_people for empty in self.cases.empty_levels) if self.cases else 0
+        return int(np.count_nonzero(~self.known)) - left_out
 
 
 @dataclass(frozen=True)

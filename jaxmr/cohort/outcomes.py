@@ -12,19 +12,21 @@ from jaxmr.errors import DataError, listing, suggestion
 
 Families = str | Mapping[str, str]
 
-_FAMILIES = ("gaussian", "binomial", "auto")
 _CODINGS = [  # a control and a case
     *(("0", "1"), ("1", "2"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")),
     *(("control", "case"), ("unaffected", "affected")),
 ]
 
 
-def families_of(family: Any, outcomes: Sequence[str], table: Table, people: Rows) -> dict[str, str]:
+def families_of(
+    family: Any, outcomes: Sequence[str], table: Table, people: Rows, families: Sequence[str]
+) -> dict[str, str]:
     """Each outcome's family. One that a mapping leaves out is continuous."""
+    choices = [*families, "auto"]
     own = dict(family.items()) if hasattr(family, "items") else dict.fromkeys(outcomes, family)
     for name, given in own.items():
-        if str(given) not in _FAMILIES:
-            raise DataError(f"The family must be one of {listing(_FAMILIES)}, but it is {given!r:.40}.")
+        if str(given) not in choices:
+            raise DataError(f"The family must be one of {listing(choices)}, but it is {given!r:.40}.")
         if name not in table and set(outcomes) - set(own):
             raise DataError(f"`family` has an entry for {name!r}, which is no column. {suggestion(name, outcomes)}")
     own = {name: own.get(name, "gaussian") for name in outcomes}

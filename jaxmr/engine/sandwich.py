@@ -1,11 +1,13 @@
 """Covariances that hold under survey weights, clusters and a wrong likelihood (Binder 1983)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+from jaxmr.engine.compiled import kernel
 
 
 class Clusters(eqx.Module):
@@ -44,3 +46,9 @@ def sandwich(influences: Float[Array, "out person"], clusters: Clusters) -> Floa
         means = jax.ops.segment_sum(totals, clusters.stratum, len(size)) / size
         totals = (totals - means[clusters.stratum]) * jnp.sqrt(size / (size - 1))[clusters.stratum]
     return totals.T @ totals
+
+
+@kernel()
+def sandwiches(influences: Sequence[Float[Array, "out person"]], clusters: Clusters) -> list[Float[Array, "out out"]]:
+    """`sandwich` for several sets of estimates, compiled."""
+    return [sandwich(own, clusters) for own in influences]

@@ -10,9 +10,6 @@ from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
 
 METHODS = ("mle", "complete_case", "limit", "midpoint", "multiple_imputation")
 IMPUTATIONS = 20
-# How far below a lower limit a value is put: the mid-point is half the limit, before logs were taken. A value above
-# an upper limit is put at it.
-DROP = {"limit": 0.0, "midpoint": np.log(2)}
 
 Gram = Float[np.ndarray, "column column"]
 
@@ -29,11 +26,16 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, d: Float[np.ndarray, "column person"], codes: Int[np.ndarray, " person"]) -> "Observed":
-        beyond = (codes == BELOW) | (codes == ABOVE)
-        exact, unmeasured = d.compress(codes == EXACT, 1), d[:-1].compress(codes == UNMEASURED, 1)
-        side = np.where(codes[beyond] == BELOW, 1.0, -1.0)
+        is_censored = (codes == BELOW) | (codes == ABOVE)
+        exact = d.compress(codes == EXACT, axis=1)
+        unmeasured = d[:-1].compress(codes == UNMEASURED, axis=1)
         return cls(
-            exact @ exact.T, d.compress(beyond, 1), side, unmeasured @ unmeasured.T, exact.shape[1], unmeasured.shape[1]
+            exact=exact @ exact.T,
+            censored=d.compress(is_censored, axis=1),
+            side=np.where(codes[is_censored] == BELOW, 1.0, -1.0),
+            unmeasured=unmeasured @ unmeasured.T,
+            n_exact=exact.shape[1],
+            n_unmeasured=unmeasured.shape[1],
         )
 
     @property
@@ -44,14 +46,25 @@ class Observed(NamedTuple):
     def everyone(self) -> Float[np.ndarray, "column-1 column-1"]:
         return self.exact[:-1, :-1] + self.censored[:-1] @ self.censored[:-1].T + self.unmeasured
 
+    def kept_by(self, method: str) -> tuple[Gram, int]:
+        """The Gram matrix and the number of the people whom a simple method keeps."""
+        values, codes = fill_in(self.censored[-1], np.where(self.side > 0, BELOW, ABOVE), method)
+        filled_in = np.vstack([self.censored[:-1], values]).compress(codes == EXACT, axis=1)
+        return self.exact + filled_in @ filled_in.T, self.n_exact + filled_in.shape[1]
 
-def filled_in(observed: Observed, method: str) -> tuple[Gram, int]:
-    """The Gram matrix and number of the people that a simple method keeps. None keeps the unmeasured."""
-    if method == "complete_case":
-        return observed.exact, observed.n_exact
-    d = observed.censored.copy()
-    d[-1] -= DROP[method] * (observed.side > 0)
-    return observed.exact + d @ d.T, observed.n_exact + d.shape[1]
+
+def fill_in(
+    values: Float[np.ndarray, " row"], codes: Int[np.ndarray, " row"], method: str, scale: float = 1.0
+) -> tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]:
+    """An exposure as a simple method has it: exact for the people whom it keeps, and unmeasured for the others.
+
+    "complete_case" keeps the exact values alone. "limit" puts a censored value at its limit. "midpoint" puts one below
+    a lower limit at half of it, before logs were taken. `scale` is the user's unit for one of `values`.
+    """
+    is_kept = codes == EXACT if method == "complete_case" else codes != UNMEASURED
+    if method == "midpoint":
+        values = values - np.log(2) / scale * (codes == BELOW)
+    return values, np.where(is_kept, np.int8(EXACT), np.int8(UNMEASURED))
 
 
 def imputed(
@@ -75,15 +88,3 @@ def imputed(
     grams[:, -1, -1] = np.vecdot(z, z) + np.vecdot(along, along) + across
     to_d = np.vstack([np.eye(len(w))[:-1], np.append(-w[:-1], 1) / w[-1]])
     return observed.exact + to_d @ grams @ to_d.T
-
-
-def pool(
-    estimates: Float[np.ndarray, "*pair imputation size"], covs: Float[np.ndarray, "*pair imputation size size"]
-) -> tuple[Float[np.ndarray, "*pair size"], Float[np.ndarray, "*pair size size"], Float[np.ndarray, "*pair size"]]:
-    """Rubin's (1987) rules: the estimates, their covariance, and the degrees of freedom of each one's t."""
-    count, deviations = estimates.shape[-2], estimates - estimates.mean(axis=-2, keepdims=True)
-    between = (1 + 1 / count) / (count - 1) * deviations.mT @ deviations
-    total = covs.mean(axis=-3) + between
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        df = (count - 1) * (np.linalg.diagonal(total) / np.linalg.diagonal(between)) ** 2
-    return estimates.mean(axis=-2), total, df

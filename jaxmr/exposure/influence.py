@@ -5,22 +5,16 @@ from functools import partial
 from jaxtyping import Array, Float
 
 from jaxmr.engine.compiled import kernel
-from jaxmr.engine.sandwich import Clusters, influence, sandwich
+from jaxmr.engine.sandwich import influence
 from jaxmr.exposure.models import Family, Point
 from jaxmr.exposure.people import People
 from jaxmr.exposure.solved import Linear
 
 
 @kernel("family")
-def influences(linear: Linear, people: People, family: Family) -> Float[Array, "out person"]:
-    return influence(partial(family.logliks, people=people), *linear)
-
-
-@kernel("family")
-def sandwiches(
-    linears: tuple[Linear, ...], people: People, clusters: Clusters, family: Family
-) -> list[Float[Array, "out out"]]:
-    return [sandwich(influence(partial(family.logliks, people=people), *linear), clusters) for linear in linears]
+def influences(linears: tuple[Linear, ...], people: People, family: Family) -> list[Float[Array, "out person"]]:
+    """For each set of estimates: J I^-1 times each person's score."""
+    return [influence(partial(family.logliks, people=people), *linear) for linear in linears]
 
 
 @kernel("family")

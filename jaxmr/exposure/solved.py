@@ -65,6 +65,8 @@ class Solved(NamedTuple):
     # For a binary outcome, even if the fit failed:
     last: Any = None  # the point at which the unrestricted fit ended
     slope: Any = None  # the steepest that the quadrature met
+    # Added after the kernel:
+    information_lost: Any = None  # for the diagnostics
     df: Any = None  # after multiple imputation: the degrees of freedom of each of `values`
 
 

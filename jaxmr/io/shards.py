@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmr.batch.identity import Identity, difference
 from jaxmr.errors import DataError, listing
 from jaxmr.io.output import sha256
 from jaxmr.io.record import record_path
 from jaxmr.io.results import read_record, read_results
+from jaxmr.mr.identity import IDENTITY_RULES
 from jaxmr.results.columns import TESTS
 from jaxmr.results.pvalues import qvalues
+from jaxmr.runner.identity import Identity, difference
 
 
 def shard_entry(shard: tuple[int, int], identity: Identity | None, table: str, written: Path) -> dict[str, Any]:
@@ -74,7 +75,7 @@ class Shards:
         return np.apply_along_axis(qvalues, 0, np.concatenate(pvalues).reshape(-1, methods)).ravel()
 
     def _compare(self, first: dict[str, Any], path: Path, shard: dict[str, Any]) -> None:
-        change = difference(first["identity"], shard["identity"])
+        change = difference(first["identity"], shard["identity"], IDENTITY_RULES)
         if shard["count"] != first["count"]:
             change = f"one is from {first['count']} shards and the other from {shard['count']}"
         if shard["table"] != first["table"]:

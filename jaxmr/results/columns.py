@@ -20,5 +20,6 @@ ONLY_WITH_INSTRUMENTS = [
     for name in (*SCAN_COLUMNS, *DIAGNOSTICS)
     if name.startswith(("f_", "rho", "weak", "ar_", "lr_", "overid_stat", "median_", "egger_"))
 ]
+RATIOS = {"binomial": ("odds_ratio", "or_low", "or_high")}  # exp of the estimate and its interval, by family
 TESTS = {"wald": "pvalue", "ar": "ar_pvalue", "lr": "lr_pvalue"}  # and their columns
 WEAK = 10.0  # the usual bound on an instrument's F

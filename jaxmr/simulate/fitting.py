@@ -1,20 +1,22 @@
 """Fitting a batch of replicates by each method, all on the scan's own kernel."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmr.batch.packing import TILE, Pool, complete, one_lane, tiles_for
 from jaxmr.engine.solution import Status
 from jaxmr.exposure import comparison
 from jaxmr.exposure.comparison import Observed
 from jaxmr.exposure.model import Grams
 from jaxmr.exposure.models import GAUSSIAN, Model
+from jaxmr.exposure.parameters import split
+from jaxmr.exposure.pool import TILE, complete_data, empty_pool, one_lane, tiles_for
 from jaxmr.exposure.solve import solve_batch
 from jaxmr.exposure.solved import Output, Settings, Solved
+from jaxmr.inference.pooling import pool
 from jaxmr.results.pvalues import chi2_pvalue, t_pvalue
 
 PerReplicate = Float[np.ndarray, " replicate"]
@@ -39,41 +41,49 @@ class Fitter:
     """Every call has the same shape, so the kernel is compiled once."""
 
     def __init__(self, size: int, columns: int, most_censored: int) -> None:
-        self._size, self._pool = size, Pool(size * tiles_for(most_censored), columns, 1)
+        self._size = size
+        self._pool = empty_pool(size * tiles_for(most_censored), columns)
 
     def fit(self, method: str, batch: Sequence[Observed], rngs: Sequence[np.random.Generator]) -> Estimates:
         if method == "mle":
             return _estimates(self._likelihood(batch))
-        simple = "midpoint" if method == "multiple_imputation" else method
-        first = self._complete(*map(np.array, zip(*(comparison.filled_in(one, simple) for one in batch), strict=True)))
-        if method != "multiple_imputation":
-            return _estimates(first)
-
-        points, ok = np.asarray(first.linear[0].point), first.status == Status.OK
-        residuals = np.where(ok[:, None], points[:, points.shape[1] // 2 :], 1.0)
-        grams = np.concatenate([comparison.imputed(*parts) for parts in zip(batch, residuals, rngs, strict=True)])
-        n = np.repeat([one.n for one in batch], comparison.IMPUTATIONS)
-        parts = [slice(start, start + self._size) for start in range(0, len(n), self._size)]
-        each = np.hstack([_estimates(self._complete(grams[part], n[part]))[:2] for part in parts]).reshape(
-            2, len(ok), -1
-        )
-        pooled = comparison.pool(np.where(ok[:, None], each[0], np.nan)[..., None], each[1][..., None, None] ** 2)
-        estimate, variance, df = map(np.ravel, pooled)
-        nothing = np.full(len(ok), np.nan)
-        return Estimates(estimate, np.sqrt(variance), df, nothing, nothing, nothing)
+        if method == "multiple_imputation":
+            return self._impute(batch, rngs)
+        return _estimates(self._filled_in(batch, method))
 
     def _likelihood(self, batch: Sequence[Observed]) -> Solved:
-        needed = tiles_for(np.array([len(one.side) for one in batch]))
-        rows, span = np.zeros((len(batch[0].exact) + 1, TILE * needed.sum())), np.zeros((self._size, 2), np.int32)
-        span[: len(batch)] = np.stack([needed.cumsum() - needed, needed.cumsum()], axis=1)
+        tiles = tiles_for(np.array([len(one.side) for one in batch]))
+        span = np.zeros((self._size, 2), np.int32)
+        span[: len(batch)] = np.stack([tiles.cumsum() - tiles, tiles.cumsum()], axis=1)
+        rows = np.zeros((len(batch[0].exact) + 1, TILE * tiles.sum()))
         for one, start in zip(batch, TILE * span[:, 0], strict=False):
             rows[:, start : start + len(one.side)] = np.vstack([one.censored, one.side])
-        self._pool.fill(np.delete(rows[:-1], -2, 0), rows[None, -3], rows[-1], np.abs(rows[None, -1]))
+
+        *regressors, outcome, limit, side = rows.reshape(len(rows), -1, TILE)
+        room: Any = self._pool  # whose arrays are NumPy's
+        room.shared[: len(side)] = np.stack([*regressors, limit], axis=1)
+        room.outcome[: len(side), 0] = outcome
+        room.side[: len(side)] = side
+        room.weight[: len(side), 0] = np.abs(side)
         summaries = zip(*((one.n, one.n_exact, one.everyone, one.exact) for one in batch), strict=True)
         return self._solve(Grams(*(np.array(part, float) for part in summaries)), span)  # type: ignore[arg-type]
 
-    def _complete(self, grams: Float[np.ndarray, "fit column column"], n: Float[np.ndarray, " fit"]) -> Solved:
-        return self._solve(complete(grams, n))
+    def _filled_in(self, batch: Sequence[Observed], method: str) -> Solved:
+        grams, counts = zip(*(one.kept_by(method) for one in batch), strict=True)
+        return self._solve(complete_data(np.array(grams), np.array(counts)))
+
+    def _impute(self, batch: Sequence[Observed], rngs: Sequence[np.random.Generator]) -> Estimates:
+        midpoint = self._filled_in(batch, "midpoint")
+        is_ok = np.asarray(midpoint.status == Status.OK)[:, None]
+        coefficients = np.where(is_ok, [split(point).w for point in midpoint.linear[0].point], 1.0)
+        grams = np.concatenate([comparison.imputed(*parts) for parts in zip(batch, coefficients, rngs, strict=True)])
+        counts = np.repeat([one.n for one in batch], comparison.IMPUTATIONS)
+        parts = (slice(start, start + self._size) for start in range(0, len(counts), self._size))
+        fits = [_estimates(self._solve(complete_data(grams[part], counts[part]))) for part in parts]
+        estimates, errors = np.hstack([(fit.estimate, fit.se) for fit in fits]).reshape(2, len(batch), -1)
+        pooled = pool(np.where(is_ok, estimates, np.nan)[..., None], errors[..., None, None] ** 2)
+        nothing = np.full(len(batch), np.nan)
+        return Estimates(pooled.estimates[:, 0], np.sqrt(pooled.cov[:, 0, 0]), pooled.df[:, 0], *3 * [nothing])
 
     def _solve(self, data: Grams, span: Int[np.ndarray, "fit 2"] | None = None) -> Solved:
         count = len(data.n)

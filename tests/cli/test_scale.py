@@ -14,7 +14,7 @@ from jaxmr.cli.demo import write_study
 from jaxmr.io.parquet import Parquet
 from jaxmr.io.results import read_results
 from jaxmr.simulate.metabolome import metabolome
-from tests.batch.study import STUDY
+from tests.mr.study import STUDY
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxmr
 from jaxmr import DataError, DataWarning, engine
@@ -144,22 +144,38 @@ def test_a_level_without_exact_values_is_set_aside(codes):
     assert max(map(loglik, np.linspace(-1.5, 1.5, 61))) == pytest.approx(result.loglik, abs=0.01)
 
 
+@pytest.mark.parametrize(("lacks", "level"), [("cases", "0"), ("controls", "F")])
+def test_a_level_with_no_cases_or_no_controls_is_set_aside_and_named(lacks, level):
+    table = disease(slope=0.2)
+    men = table[table.sex == 1]
+    table = table.assign(Y=table.Y.where(table.sex == 1, 1 * (lacks == "controls")))
+    result = fit(table.assign(sex=table.sex.map({0: "F", 1: "M"})) if level == "F" else table, **BINARY)
+    assert f"'sex' has no {lacks} at level '{level}', so {600 - len(men)} people there are left out." in result.message
+    assert (result.n, result.n_cases) == (len(men), men.Y.sum())
+    assert not any("missing outcome" in note for note in result.notes)
+    theta = result.params.estimate.drop(["alpha[intercept]", "beta[intercept]"]).dropna().to_numpy()
+    rows = arrays(men, covariates=["pc", "age"])
+    best = optimize.minimize(lambda x: -row_loglik(np.insert(theta, [1, 3], x), *rows).sum(), [0, 0], method="BFGS")
+    assert -best.fun == pytest.approx(result.loglik, abs=1e-5)
+    assert_same(result, fit(table.assign(Y=men.Y), **BINARY), NUMBERS, rel=1e-6)
+
+
 def test_one_scan_mixes_families_and_goes_on_past_bad_outcomes():
     table = disease(slope=0.2).assign(
         three=lambda t: t.Y.mask(t.index == 7, 2),
         unseen=lambda t: t.Y * (t.Type == 3),
         nobody=0,
-        men=lambda t: t.Y * t.sex,
+        old=lambda t: 1 * (t.age > 50),
         defined=lambda t: 1 * (t.S_true > 1.5),
         partial=lambda t: t.Y[50:],
     )
-    outcomes = ["trait", "Y", "three", "unseen", "nobody", "men", "defined", "partial"]
+    outcomes = ["trait", "Y", "three", "unseen", "nobody", "old", "defined", "partial"]
     results = scan(table, outcomes=outcomes, family=dict.fromkeys(outcomes[1:], "binomial")).set_index("outcome")
     assert list(results.family) == ["gaussian", *["binomial"] * 7]
     assert list(results.status[2:7]) == ["not_binary", "no_cases", "no_cases", "separation", "separation"]
     assert (
         "row 7" in results.message["three"],
-        "'sex'" in results.message["men"],
+        "'age'" in results.message["old"],
         "'S'" in results.message["defined"],
     ) == (True,) * 3
     assert results[["estimate", "odds_ratio"]][2:7].isna().all(axis=None)
@@ -167,18 +183,18 @@ def test_one_scan_mixes_families_and_goes_on_past_bad_outcomes():
     assert_same(results.loc["trait"], fit(table, outcome="trait"))
     assert_same(results.loc["partial"], fit(table[50:], **BINARY), [*NUMBERS, "lr_pvalue"], rel=1e-6)
     with pytest.raises(DataError, match="only cases or only controls"):
-        fit(table, outcome="men", **BINARY)
+        fit(table, outcome="old", **BINARY)
 
 
 def test_a_batch_of_outcomes_as_on_a_gpu_gives_the_same(monkeypatch):
     table = disease(slope=0.2).assign(A=lambda t: t.Y[50:], B=lambda t: 1 - t.Y)
     alone = scan(table, outcomes=["Y", "A", "B"], **BINARY)
-    monkeypatch.setattr("jaxmr.batch.binary.binary_pairs_in_batch", lambda: 2)
+    monkeypatch.setattr("jaxmr.exposure.logistic.batches.pairs_in_batch", lambda: 2)
     pd.testing.assert_frame_equal(scan(table, outcomes=["Y", "A", "B"], **BINARY), alone, rtol=1e-7)
 
 
 def test_a_slope_beyond_the_quadrature_is_flagged(monkeypatch):
-    monkeypatch.setattr("jaxmr.batch.binary.STEEPEST", 0.75)
+    monkeypatch.setattr("jaxmr.exposure.logistic.failures.STEEPEST", 0.75)
     assert scan(disease(slope=0.9), **BINARY).status[0] == "beyond_quadrature"
 
 

@@ -8,6 +8,7 @@ import jaxmr
 from jaxmr import DataError, simulate
 from jaxmr.exposure import comparison
 from jaxmr.exposure.comparison import Observed
+from jaxmr.inference.pooling import pool
 from jaxmr.simulate.design import Setting, generator
 from jaxmr.simulate.fitting import Fitter
 from tests.helpers import COVARIATES, fit
@@ -53,7 +54,7 @@ def test_imputed_sums_have_the_law_of_values_imputed_one_by_one():
 
 
 def test_rubins_rules():
-    found = comparison.pool(np.array([1.0, 2, 3])[:, None], np.array([1.0, 1, 4])[:, None, None])
+    found = pool(np.array([1.0, 2, 3])[:, None], np.array([1.0, 1, 4])[:, None, None])
     assert [part.item() for part in found] == pytest.approx([2, 2 + 4 / 3, 2 * (1 + 1.5) ** 2])
 
 

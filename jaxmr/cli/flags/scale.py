@@ -3,14 +3,14 @@
 import argparse
 from pathlib import Path
 
+from jaxmr.cli.flags.declared import add_options
 from jaxmr.cli.flags.shared import Command
+from jaxmr.runner.options import RunOptions
 
 
 def add_scale(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("large scans").add_argument
-    add("--memory", default="2GB", metavar="SIZE", help="the budget for working arrays; default: %(default)s")
-    add("--threads", type=int, metavar="N", help="chunks to solve at once; default: enough for every core or device")
-    add("--checkpoint", type=Path, metavar="DIR", help="keep finished chunks here, so that the same command resumes")
+    add_options(parser, "scan", RunOptions)
+    add = parser.add_argument_group("several machines").add_argument
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then solve the chunks")
     add("--shard", metavar="I/N", help="run only part I of N, counted from 1; `jaxmr merge` joins the parts")
 

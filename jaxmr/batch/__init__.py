@@ -1,1 +1,0 @@
-"""Many pairs at once: shared summaries, checks, and batches for the compiled kernel."""

@@ -1,0 +1,11 @@
+"""From columns to the solver's input, for a block of exposures with a group of outcomes at once.
+
+Read in this order:
+
+    outcome_group.py   the covariates and the outcomes, which blocks share
+    block.py           some exposures with all of those outcomes, summarised
+    grams.py           the compiled kernel that summarises them
+    screening.py       which pairs can be fitted, with set_aside.py for levels that have no exact value
+    packing.py         pairs gathered into batches of one shape, and solved
+    filled_in.py       a block for the methods that fill in censored values, with imputation.py
+"""

@@ -1,0 +1,168 @@
+"""A block of exposures and outcomes, reduced to what the likelihood needs of each pair."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.columns import Exposure, Instrument
+from jaxmr.cohort.sampling import Sampling
+from jaxmr.engine.padding import aligned_zeros
+from jaxmr.exposure.blocks.grams import Assayed, BlockGrams, OwnColumns, PeopleList, list_people, sum_block
+from jaxmr.exposure.blocks.outcome_group import OutcomeGroup
+from jaxmr.runner.turns import giving_way
+
+Positions = Int[np.ndarray, " pair"]
+Pair = tuple[int, int]  # an exposure and an outcome, by their positions in a block
+
+
+class BlockPairs(NamedTuple):
+    """Some pairs of a block, sorted by exposure. As a tuple, it indexes any array of (exposure, outcome)."""
+
+    exposure: Positions
+    outcome: Positions
+
+    @property
+    def size(self) -> int:
+        return len(self.exposure)
+
+    def take(self, which: Positions | Bool[np.ndarray, " pair"]) -> "BlockPairs":
+        return BlockPairs(self.exposure[which], self.outcome[which])
+
+    def at(self, i: int) -> Pair:
+        return int(self.exposure[i]), int(self.outcome[i])
+
+    def each(self) -> Iterator[Pair]:
+        return zip(self.exposure.tolist(), self.outcome.tolist(), strict=True)
+
+
+class Shape(NamedTuple):
+    """The sizes for which the kernels are compiled. A block may hold less."""
+
+    exposures: int
+    outcomes: int
+    width: int  # columns of instruments
+    lanes: int  # outcomes of one exposure that are solved side by side
+    groups: int  # sets of lanes in a batch
+
+
+class Counts(NamedTuple):
+    """People with the outcome, and how their exposure was observed. The fields are named as a scan's columns."""
+
+    n: Int[np.ndarray, "exposure outcome"]
+    n_exact: Int[np.ndarray, "exposure outcome"]
+    n_below: Int[np.ndarray, "exposure outcome"]
+    n_above: Int[np.ndarray, "exposure outcome"]
+    n_unmeasured: Int[np.ndarray, "exposure outcome"]
+
+    def of(self, pairs: BlockPairs | Pair) -> "Counts":
+        return Counts(*(counts[pairs] for counts in self))
+
+
+class CensoredRows(NamedTuple):
+    """The people whose value of one exposure lies beyond a limit."""
+
+    people: Int[np.ndarray, " row"]
+    side: Float[np.ndarray, " row"]  # +1 below the limit, -1 above
+
+
+class Block:
+    """Some exposures, each with every outcome of a group. A pair's columns are in the order (G, Z, Y, S).
+
+    The Gram matrices stay on the device, unless a pair needs a closer look.
+    """
+
+    def __init__(
+        self,
+        group: OutcomeGroup,
+        exposures: Sequence[Exposure],
+        instruments: Sequence[Sequence[Instrument]],
+        shape: Shape,
+        sampling: Sampling,
+    ) -> None:
+        """`sampling` is the group's, with the notes to which this block's warnings should go."""
+        self.group = group
+        self.exposures = exposures
+        self.instruments = instruments
+        self.shape = shape
+        self.sampling = sampling
+        self.design = group.design
+        self.outcomes = group.outcomes
+        self.n_instruments = np.array([len(columns) for columns in instruments])
+        self.covariates = slice(shape.width, shape.width + len(group.design.basis))  # among a pair's columns
+
+        own = self._padded_columns()
+        codes = np.asarray(own.codes)[: len(exposures), : group.n_people]
+        assayed = np.flatnonzero((codes != UNMEASURED).any(axis=0))
+        assayed_codes = codes.take(assayed, axis=1)
+        self.genotypes = np.asarray(own.genotypes)[..., : group.n_people]
+        self.censored = [_censored_rows(assayed, row) for row in assayed_codes]
+        self.n_exact_values = np.count_nonzero(assayed_codes == EXACT, axis=1)  # whatever their outcomes
+
+        shared = group.on_device()
+        lists = self._list_assayed(assayed, assayed_codes)
+        with jax.enable_x64(), giving_way():
+            self.own_on_device = jax.device_put(own)
+            self.grams_on_device, totals = sum_block(shared.columns, shared.sums, self.own_on_device, lists)
+            totals = jax.device_get(totals)
+        used = slice(len(exposures)), slice(len(self.outcomes))
+        self.weight_all = totals.weight_all[used]
+        self.weight_exact = totals.weight_exact[used]
+        self.is_definite = totals.is_definite[used]
+        self.floor = totals.floor
+        n_exact, n_below, n_above = np.moveaxis(totals.counts[used].astype(np.int64), -1, 0)
+        n = np.broadcast_to(group.n_known, n_exact.shape)
+        self.counts = Counts(n, n_exact, n_below, n_above, n - n_exact - n_below - n_above)
+
+    @property
+    def is_association(self) -> bool:
+        return self.design.outcome_only is not None
+
+    @cached_property
+    def grams(self) -> BlockGrams:
+        """As NumPy arrays."""
+        return jax.device_get(self.grams_on_device)
+
+    @cached_property
+    def covariates_on_device(self) -> Float[Array, "covariate person"]:
+        with jax.enable_x64():
+            return jax.device_put(self.design.basis)
+
+    def people(self, exposure: int, outcome: int) -> Bool[np.ndarray, " person"]:
+        """Those who are in a pair's analysis."""
+        return self.outcomes[outcome].known
+
+    def _padded_columns(self) -> OwnColumns:
+        slots = self.shape.exposures
+        room = self.group.room
+        n = self.group.n_people
+        genotypes = aligned_zeros(slots, self.shape.width, room)
+        values = aligned_zeros(slots, room)
+        codes = aligned_zeros(slots, room, dtype=np.int8)
+        codes.fill(UNMEASURED)
+        for e, exposure in enumerate(self.exposures):
+            values[e, :n] = exposure.values
+            codes[e, :n] = exposure.codes
+            for j, instrument in enumerate(self.instruments[e]):
+                genotypes[e, j, :n] = instrument.values
+        n_instruments = np.pad(self.n_instruments, (0, slots - len(self.exposures)))
+        return OwnColumns(genotypes, values, codes, n_instruments)  # type: ignore[arg-type]
+
+    def _list_assayed(self, assayed: Int[np.ndarray, " row"], codes: Int[np.ndarray, "exposure row"]) -> Assayed:
+        room = self.group.room
+        rows = aligned_zeros(room, dtype=np.int32)
+        rows[: len(assayed)] = assayed
+        return Assayed(
+            everyone=PeopleList(rows, np.int32(len(assayed)), np.False_),  # type: ignore[arg-type]
+            exact=list_people(codes == EXACT, self.shape.exposures, room, assayed),
+            with_outcome=list_people(self.group.known.take(assayed, axis=1), self.group.slots, room, assayed),
+        )
+
+
+def _censored_rows(people: Int[np.ndarray, " row"], codes: Int[np.ndarray, " row"]) -> CensoredRows:
+    rows = np.flatnonzero((codes == BELOW) | (codes == ABOVE))
+    return CensoredRows(people[rows], np.where(codes[rows] == BELOW, 1.0, -1.0))

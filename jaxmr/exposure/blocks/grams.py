@@ -1,0 +1,269 @@
+"""The Gram matrices of every exposure of a block with every outcome, from a few large products.
+
+A pair's people are those who have its outcome; for its exact values, those who also have an exact exposure. Summing
+over them pair by pair would cost a pass over the cohort each. Instead, one product sums over everyone for all pairs at
+once, and then the few people whom each exposure or outcome lacks are taken out.
+
+The columns of a pair are d = (G, Z, Y, S): the instruments, the covariates, the outcome and the exposure. G and S are
+an exposure's *own* columns. Z and Y are *shared* by all the exposures.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
+from jaxmr.engine.compiled import kernel
+from jaxmr.engine.linalg import cholesky
+from jaxmr.engine.padding import aligned_zeros, round_up
+
+Total = TypeVar("Total")
+Rows = Int[Array, " row"]
+Weights = Float[Array, " row"]
+
+# An eigenvalue below this, for each exact value, leaves a Gram matrix too few correct digits to trust.
+SINGULAR = 1e-9
+_SHORT_TILE = 64  # people that a loop takes at a time, from a list of those who are lacking
+_LONG_TILE = 512  # and from the list of the assayed
+
+
+class PeopleList(NamedTuple):
+    """Some people, by their rows. A set of most of the people is held as the list of the others."""
+
+    rows: Int[Array, "*list room"]
+    count: Int[Array, "*list"]
+    is_complement: Bool[Array, "*list"]
+
+
+class SharedColumns(NamedTuple):
+    """The covariates and some outcomes. Rows and outcomes that only fill the shape are zero."""
+
+    values: Float[Array, "person covariate+outcome"]  # Z, and then each Y, which is zero where it is not known
+    known: Bool[Array, "outcome person"]
+    weights: Float[Array, " person"]
+    with_outcome: PeopleList  # for each outcome
+
+    @property
+    def n_covariates(self) -> int:
+        return self.values.shape[1] - len(self.known)
+
+
+class OwnColumns(NamedTuple):
+    """Some exposures with their instruments."""
+
+    genotypes: Float[Array, "exposure instrument person"]  # zero beyond an exposure's own instruments
+    values: Float[Array, "exposure person"]  # the limit where censored
+    codes: Int[Array, "exposure person"]
+    n_instruments: Int[Array, " exposure"]
+
+
+class Assayed(NamedTuple):
+    """The people who were assayed for any exposure of the block, and some subsets of them."""
+
+    everyone: PeopleList
+    exact: PeopleList  # for each exposure
+    with_outcome: PeopleList  # for each outcome
+
+
+class SharedSums(NamedTuple):
+    """Weighted sums of products of the shared columns."""
+
+    zz: Float[Array, "*pair covariate covariate"]
+    zy: Float[Array, "*pair covariate"]
+    yy: Float[Array, "*pair"]
+
+
+class _OwnSums(NamedTuple):
+    """Weighted sums of products of an exposure's own columns with themselves, and with the shared ones."""
+
+    own: Float[Array, "exposure *outcome own own"]
+    z: Float[Array, "exposure *outcome own covariate"]
+
+
+class BlockGrams(NamedTuple):
+    gram_all: Float[Array, "exposure outcome column-1 column-1"]  # of (G, Z, Y), over everyone with the outcome
+    gram_exact: Float[Array, "exposure outcome column column"]  # of (G, Z, Y, S), over those with an exact value too
+
+
+class BlockTotals(NamedTuple):
+    """The few numbers of each pair that leave the device."""
+
+    weight_all: Float[Array, "exposure outcome"]
+    weight_exact: Float[Array, "exposure outcome"]
+    counts: Float[Array, "exposure outcome 3"]  # of the values that are exact, below a limit and above one
+    floor: Float[Array, " exposure"]  # the least eigenvalue of `gram_exact` that can be trusted
+    is_definite: Bool[Array, "exposure outcome"]  # whether every eigenvalue is above that
+
+
+def list_people(
+    sets: Sequence[Bool[np.ndarray, " member"]], slots: int, room: int, among: Int[np.ndarray, " member"] | None = None
+) -> PeopleList:
+    """Each set or its complement, whichever is shorter, within the rows `among`. Spare slots hold the empty set."""
+    rows = aligned_zeros(slots, round_up(room // 2, _SHORT_TILE), dtype=np.int32)
+    counts = np.zeros(slots, np.int32)
+    is_complement = np.zeros(slots, bool)
+    for i, members in enumerate(sets):
+        is_complement[i] = 2 * np.count_nonzero(members) > len(members)
+        listed = np.flatnonzero(~members if is_complement[i] else members)
+        counts[i] = len(listed)
+        rows[i, : len(listed)] = listed if among is None else among[listed]
+    return PeopleList(rows, counts, is_complement)  # type: ignore[arg-type]
+
+
+@kernel(stored=True)
+def sum_shared(shared: SharedColumns) -> SharedSums:
+    """For each outcome, over everyone who has it. It serves every block of these outcomes."""
+    p = shared.n_covariates
+    products, squares = _shared_products(shared.values, shared.weights, p)
+
+    def zz(rows: Rows, in_list: Weights) -> Float[Array, "covariate covariate"]:
+        z = _take(shared.values[:, :p], rows, axis=0)
+        return (z.T * in_list * _take(shared.weights, rows)) @ z
+
+    return SharedSums(_sum_sets(zz, shared.with_outcome, products[:, :p]), products[:, p:].T, squares)
+
+
+@kernel(stored=True)
+def sum_block(
+    shared: SharedColumns, sums: SharedSums, own: OwnColumns, assayed: Assayed
+) -> tuple[BlockGrams, BlockTotals]:
+    """A = sum of w x x' over the people with the outcome, where x = (G, Z, Y); and B = sum of w d d' over the exact.
+
+    An instrument column that only fills the shape gets a positive diagonal, which holds its coefficient at zero.
+    """
+    width = own.genotypes.shape[1]
+    gram_all = _over_everyone(shared, sums, own)
+    gram_exact, counts, exact_weight = _over_exact(shared, own, assayed)
+
+    column = np.arange(gram_exact.shape[-1])
+    is_inert = (own.n_instruments[:, None] <= column) & (column < width)
+    inert = (shared.weights.sum() * is_inert[:, :, None] * np.eye(len(column)))[:, None]
+    grams = BlockGrams(gram_all + inert[..., :-1, :-1], gram_exact + inert)
+
+    floor = SINGULAR * jnp.where(exact_weight > 0, exact_weight, 1)
+    lowered = grams.gram_exact - floor[:, None, None, None] * np.eye(len(column))
+    is_definite = jnp.isfinite(cholesky(lowered)[..., -1, -1])
+    return grams, BlockTotals(gram_all[..., width, width], gram_exact[..., width, width], counts, floor, is_definite)
+
+
+def _over_everyone(
+    shared: SharedColumns, sums: SharedSums, own: OwnColumns
+) -> Float[Array, "exposure outcome column-1 column-1"]:
+    p = shared.n_covariates
+    total, with_y = _own_products(own.genotypes, shared.weights, shared.values, p)
+
+    def over_rows(rows: Rows, in_list: Weights) -> _OwnSums:
+        weights = in_list * _take(shared.weights, rows)
+        return _own_products(_take(own.genotypes, rows), weights, _take(shared.values[:, :p], rows, axis=0), p)[0]
+
+    by_outcome = _sum_sets(over_rows, shared.with_outcome, total, axis=1)
+    return _assemble(by_outcome, with_y, sums, own.genotypes.shape[1])
+
+
+def _over_exact(
+    shared: SharedColumns, own: OwnColumns, assayed: Assayed
+) -> tuple[Float[Array, "exposure outcome column column"], Float[Array, "exposure outcome 3"], Array]:
+    """The Gram matrices; the counts of each kind of value; and each exposure's weight of exact values."""
+    p = shared.n_covariates
+
+    def own_terms(rows: Rows, in_list: Weights, columns: Array) -> tuple[_OwnSums, Array, Array, Array]:
+        codes = _take(own.codes, rows)
+        weights = (codes == EXACT) * in_list * _take(shared.weights, rows)
+        values = jnp.concatenate([_take(own.genotypes, rows), _take(own.values, rows)[:, None]], axis=1)
+        counts = (codes[:, None] == np.array([[EXACT], [BELOW], [ABOVE]], np.int8)) @ in_list
+        return *_own_products(values, weights[:, None], columns, p), counts, weights
+
+    def over_assayed(rows: Rows, in_list: Weights) -> tuple[_OwnSums, Array, Array, tuple[Array, Array]]:
+        columns = _take(shared.values, rows, axis=0)
+        own_sums, with_y, counts, _ = own_terms(rows, in_list, columns)
+        return own_sums, with_y, counts, _shared_products(columns, in_list * _take(shared.weights, rows), p)
+
+    def for_exposure(rows: Rows, in_list: Weights) -> tuple[Array, Array]:
+        return _shared_products(_take(shared.values, rows, axis=0), in_list * _take(shared.weights, rows), p)
+
+    def for_outcome(rows: Rows, in_list: Weights) -> tuple[_OwnSums, Array, Array]:
+        z = _take(shared.values[:, :p], rows, axis=0)
+        own_sums, _, counts, weights = own_terms(rows, in_list, z)
+        return own_sums, counts, _times(weights[:, None] * z.T, z)
+
+    own_sums, with_y, counts, of_assayed = _sum_list(over_assayed, assayed.everyone, _LONG_TILE)
+    products, squares = _sum_sets(for_exposure, assayed.exact, of_assayed)
+    own_sums, counts, zz = _sum_sets(for_outcome, assayed.with_outcome, (own_sums, counts, products[..., :p]), axis=1)
+    sums = SharedSums(zz, products[..., p:].mT, squares)
+    return _assemble(own_sums, with_y, sums, own.genotypes.shape[1]), counts, products[:, 0, 0]
+
+
+def _shared_products(
+    columns: Float[Array, "row covariate+outcome"], weights: Weights, p: int
+) -> tuple[Float[Array, "covariate covariate+outcome"], Float[Array, " outcome"]]:
+    """Z'W(Z, Y), and each Y'WY."""
+    return (columns[:, :p].T * weights) @ columns, weights @ columns[:, p:] ** 2
+
+
+def _own_products(
+    own: Float[Array, "exposure own row"], weights: Float[Array, "... row"], columns: Float[Array, "row column"], p: int
+) -> tuple[_OwnSums, Float[Array, "exposure outcome own"]]:
+    """The products with themselves and with the first `p` columns; and those with any further columns."""
+    weighted = own * weights
+    across = _times(weighted, columns)
+    return _OwnSums(weighted @ own.mT, across[..., :p]), across[..., p:].mT
+
+
+def _times(left: Float[Array, "i j row"], right: Float[Array, "row k"]) -> Float[Array, "i j k"]:
+    """As one large product, not a batch of small ones."""
+    return (left.reshape(-1, len(right)) @ right).reshape(*left.shape[:2], -1)
+
+
+def _assemble(
+    own: _OwnSums, with_y: Float[Array, "exposure outcome own"], shared: SharedSums, width: int
+) -> Float[Array, "exposure outcome column column"]:
+    """In the order (G, Z, Y, S), where G is the first `width` own columns and S is any other."""
+    pairs = with_y.shape[:2]
+    zz = jnp.broadcast_to(shared.zz, (*pairs, *shared.zz.shape[-2:]))
+    zy = jnp.broadcast_to(shared.zy, zz.shape[:-1])[..., None]
+    yy = jnp.broadcast_to(shared.yy, pairs)[..., None, None]
+    middle = jnp.block([[zz, zy], [zy.mT, yy]])
+    across = jnp.concatenate([own.z, with_y[..., None]], axis=-1)
+    g = slice(width)
+    s = slice(width, None)
+    return jnp.block(
+        [
+            [own.own[..., g, g], across[..., g, :], own.own[..., g, s]],
+            [across[..., g, :].mT, middle, across[..., s, :].mT],
+            [own.own[..., s, g], across[..., s, :], own.own[..., s, s]],
+        ]
+    )
+
+
+def _sum_sets(term: Callable[[Rows, Weights], Total], sets: PeopleList, total: Total, axis: int = 0) -> Total:
+    """The sum of `term` over each set, along a new `axis`. `total` is its sum over all who could be in one."""
+
+    def over_set(people: PeopleList) -> Total:
+        listed = _sum_list(term, people, _SHORT_TILE)
+        return jax.tree.map(lambda whole, part: jnp.where(people.is_complement, whole - part, part), total, listed)
+
+    return jax.tree.map(lambda sums: jnp.moveaxis(sums, 0, axis), jax.lax.map(over_set, sets))
+
+
+def _sum_list(term: Callable[[Rows, Weights], Total], people: PeopleList, tile: int) -> Total:
+    """The sum of `term(rows, in_list)` over tiles of the list, where `in_list` is 0 past its end, and otherwise 1."""
+
+    @jax.jit  # so that it is traced once
+    def of_tile(i: Int[Array, ""]) -> Total:
+        rows = jax.lax.dynamic_slice_in_dim(people.rows, i * tile, tile, allow_negative_indices=False)
+        return term(rows, 1.0 * (i * tile + np.arange(tile) < people.count))
+
+    def add(i: Int[Array, ""], sums: Total) -> Total:
+        return jax.tree.map(jnp.add, sums, of_tile(i))
+
+    tiles = -(-people.count // tile)
+    zero = jax.tree.map(jnp.zeros_like, of_tile.eval_shape(tiles))
+    return jax.lax.fori_loop(jnp.zeros_like(tiles), tiles, add, zero)
+
+
+def _take(array: Array, rows: Rows, axis: int = -1) -> Array:
+    return jnp.take(array, rows, axis=axis, mode="clip")

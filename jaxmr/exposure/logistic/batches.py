@@ -1,0 +1,144 @@
+"""Pairs with a binary outcome: packing them for the kernel, and choosing their nodes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxmr.cohort.codes import ABOVE, BELOW, UNMEASURED
+from jaxmr.engine.quadrature import STEEPEST, Quadrature
+from jaxmr.engine.solution import Status
+from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions
+from jaxmr.exposure.blocks.packing import Batch
+from jaxmr.exposure.blocks.set_aside import SetAsideByPair, SetAsideLevels, informative_codes
+from jaxmr.exposure.logistic.problem import KINDS, Problem, Tiles
+from jaxmr.exposure.logistic.solve import solve_batch
+from jaxmr.exposure.models import Model
+from jaxmr.exposure.solved import Output, Settings, Solved
+
+_TILE = 256  # people
+
+
+class _Rows(NamedTuple):
+    """Pairs that have the same rows, and so can share a batch."""
+
+    exposure: int
+    outcome: int | None  # if it has levels set aside, which change the rows
+
+
+def pairs_in_batch() -> int:
+    return 1 if jax.default_backend() == "cpu" else 16  # a row for everyone is work enough for a CPU
+
+
+def solve_pairs(
+    block: Block, pairs: BlockPairs, set_aside: SetAsideByPair, settings: Settings, model: Model, output: Output
+) -> Iterator[tuple[Batch, Solved]]:
+    """A pair gets the nodes that its start suggests, and is solved again with more if its slope needs them."""
+
+    def solve(packer: _Packer, positions: Positions, rule: Quadrature, size: int) -> Iterator[tuple[Batch, Solved]]:
+        problems = packer.pack(np.resize(pairs.outcome[positions], size), rule)
+        with jax.enable_x64():
+            solved = jax.device_get(solve_batch(problems, settings, model, output))
+        beyond_reach = np.where(solved.status == Status.OK, STEEPEST, 0)
+        needed = np.where(solved.slope <= STEEPEST, solved.slope, beyond_reach)
+        if needed.max() <= rule.slope:
+            yield Batch(positions, problems, np.arange(len(positions)), size), solved
+            return
+        for position, slope in zip(positions, needed, strict=False):
+            yield from solve(packer, np.array([position]), Quadrature(max(slope, rule.slope)), 1)
+
+    alike: dict[_Rows, dict[float, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for position, (e, o) in enumerate(pairs.each()):
+        rows = _Rows(e, o if (e, o) in set_aside else None)
+        alike[rows][Quadrature(_guess_slope(block, e, o)).slope].append(position)
+
+    size = pairs_in_batch() if block.shape.groups > 1 else 1
+    for rows, by_slope in alike.items():
+        packer = _Packer(block, rows.exposure, set_aside.get(rows))  # type: ignore[call-overload]
+        for slope, positions in by_slope.items():
+            for start in range(0, len(positions), size):
+                yield from solve(packer, np.array(positions[start : start + size]), Quadrature(slope), size)
+
+
+def _guess_slope(block: Block, e: int, o: int) -> float:
+    """From the gap between cases and controls in the exact values, with a margin. Censoring narrows that gap."""
+    gram = np.asarray(block.grams.gram_exact[e, o])
+    factor = np.linalg.cholesky(gram + 1e-9 * gram.trace() * np.eye(len(gram)))
+    gap = factor[-1, -2] / factor[-2, -2]
+    sd = factor[-1, -1] / np.sqrt(block.weight_exact[e, o])
+    counts = block.counts.of((e, o))
+    n_censored = counts.n_below + counts.n_above
+    margin = 1.15 + n_censored / (counts.n_exact + n_censored)
+    return min(float(abs(gap) / sd * margin), STEEPEST / 2)
+
+
+class _Packer:
+    """One exposure's people, sorted by kind of observation."""
+
+    def __init__(self, block: Block, exposure: int, levels: SetAsideLevels | None) -> None:
+        self._block = block
+        self._exposure = exposure
+        self._levels = levels
+        codes = informative_codes(block, exposure, levels)
+        by_kind = [np.flatnonzero(np.where(codes == ABOVE, BELOW, codes) == kind) for kind in KINDS]
+        self._bounds = np.cumsum([0, *(-(-len(people) // _TILE) for people in by_kind)], dtype=np.int32)
+        tiles = 1 << (len(codes) // _TILE + len(KINDS)).bit_length()  # a power of 2, so that few shapes are compiled
+        self._people = np.zeros((tiles, _TILE), np.intp)
+        self._is_person = np.zeros((tiles, _TILE))
+        for people, start in zip(by_kind, self._bounds * _TILE, strict=False):
+            self._people.flat[start : start + len(people)] = people
+            self._is_person.flat[start : start + len(people)] = 1
+        values = block.exposures[exposure].values * (codes != UNMEASURED)
+        columns = np.vstack([block.genotypes[exposure], block.design.basis, values])
+        with jax.enable_x64():
+            self._values = jax.device_put(np.ascontiguousarray(columns[:, self._people].swapaxes(0, 1)))
+        self._side = np.where(codes[self._people] == ABOVE, -1.0, 1.0)
+
+    def pack(self, outcomes: Positions, rule: Quadrature) -> Problem:
+        block = self._block
+        e = self._exposure
+        values = np.array([block.outcomes[o].values[self._people] for o in outcomes])
+        weights = np.array([(block.group.weights * block.people(e, o))[self._people] for o in outcomes])
+        grams = _without_outcome(np.asarray(block.grams.gram_exact[e, outcomes]))
+        slacks = np.array([self._slack(o) for o in outcomes])
+        starts = np.array([self._start(*own) for own in zip(outcomes, grams, slacks, strict=True)])
+        size = starts.shape[1]
+        tiles = Tiles(self._values, self._side, values, weights * self._is_person)  # type: ignore[arg-type]
+        n_exact = block.weight_exact[e, outcomes]
+        return Problem(tiles, self._bounds, n_exact, grams, slacks.reshape(-1, size, size), starts, rule)  # type: ignore[arg-type]
+
+    def _slack(self, o: int) -> Float[np.ndarray, "2 column 2 column"]:
+        """Curvature in (u, w) for the instruments that only fill the shape, and for the levels that are set aside."""
+        block = self._block
+        z = block.covariates
+        n = block.weight_all[self._exposure, o]
+        slack = np.zeros((2, z.stop + 1, 2, z.stop + 1))
+        inert = np.arange(block.n_instruments[self._exposure], block.shape.width)
+        slack[0, inert, 0, inert] = slack[1, inert, 1, inert] = n
+        if levels := self._levels:
+            slack[0, z, 0, z] = n * levels.absent @ levels.absent.T
+            slack[1, z, 1, z] = n * levels.flat @ levels.flat.T
+        return slack
+
+    def _start(
+        self, o: int, gram: Float[np.ndarray, "column column"], slack: Float[np.ndarray, "2 column 2 column"]
+    ) -> Float[np.ndarray, " canonical"]:
+        """For u, the log odds of a case; and for w, the regression of the exact values."""
+        block = self._block
+        z = block.covariates
+        u, w = np.zeros((2, len(gram)))
+        cases = block.grams.gram_all[self._exposure, o, z.start, -1]
+        u[z.start] = np.log(cases / (block.weight_all[self._exposure, o] - cases))
+
+        n_exact = block.weight_exact[self._exposure, o]
+        used = np.r_[: z.stop - (block.design.outcome_only or 0), z.stop]
+        held = (gram + slack[1, :, 1])[np.ix_(used, used)] + 1e-10 * n_exact * np.eye(len(used))
+        w[used] = np.linalg.inv(np.linalg.cholesky(held))[-1] * np.sqrt(n_exact)
+        return np.append(u, w)
+
+
+def _without_outcome(grams: Float[np.ndarray, "*pair column column"]) -> Float[np.ndarray, "*pair column-1 column-1"]:
+    return np.delete(np.delete(grams, -2, axis=-1), -2, axis=-2)

@@ -1,0 +1,53 @@
+"""The pool of tiles that holds a batch's censored rows, and batches of fits that share nothing."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmr.engine.padding import aligned_zeros
+from jaxmr.exposure.model import Grams, Tiles
+from jaxmr.exposure.problem import Problem
+
+TILE = 64  # censored rows
+
+_SMALLEST_POOL = 128  # tiles
+_POOL_GROWTH = 4  # so that few shapes are ever compiled
+
+
+def tiles_for(rows: Any) -> Any:
+    return -(-rows // TILE)
+
+
+def pool_for(tiles: int) -> int:
+    """The standard size of pool that holds this many."""
+    size = _SMALLEST_POOL
+    while size < tiles:
+        size *= _POOL_GROWTH
+    return size
+
+
+def empty_pool(tiles: int, columns: int) -> Tiles:
+    """For `one_lane`, as NumPy arrays."""
+    size = pool_for(tiles)
+    shared = aligned_zeros(size, columns - 1, TILE)
+    return Tiles(shared, aligned_zeros(size, 1, TILE), aligned_zeros(size, TILE), aligned_zeros(size, 1, TILE))  # type: ignore[arg-type]
+
+
+def complete_data(grams: Float[np.ndarray, "fit column column"], n: Float[np.ndarray, " fit"]) -> Grams:
+    """For fits in which every value is exact."""
+    return Grams(1.0 * n, 1.0 * n, grams[:, :-1, :-1], grams)  # type: ignore[arg-type]
+
+
+def one_lane(data: Grams, pool: Tiles, span: Int[np.ndarray, "fit 2"] | None = None) -> Problem:
+    """A batch in which each fit is a group of its own. Without `span`, they have no censored rows."""
+    fits, columns, _ = data.gram_exact.shape
+    return Problem(
+        data=jax.tree.map(lambda part: part[:, None], data),
+        slack=np.zeros((fits, 1, columns, columns)),  # type: ignore[arg-type]
+        tilt=np.zeros((fits, columns)),  # type: ignore[arg-type]
+        midpoint=np.zeros(fits),  # type: ignore[arg-type]
+        span=np.zeros((fits, 2), np.int32) if span is None else span,  # type: ignore[arg-type]
+        tiles=pool,
+    )

@@ -1,0 +1,147 @@
+"""A call's options and pairs, checked against its table for anything that would spoil every pair."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from jaxmr.checks import flag, one_of, whole
+from jaxmr.cohort import cells
+from jaxmr.cohort.assay import Assay, assay_columns, check_assay
+from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.covariates import Covariates
+from jaxmr.cohort.names import Codes, code_list
+from jaxmr.cohort.notes import WARNING
+from jaxmr.cohort.outcomes import families_of
+from jaxmr.cohort.sampling import Survey
+from jaxmr.cohort.table import Table
+from jaxmr.errors import DataError, counted, listing, suggestion
+from jaxmr.exposure.comparison import METHODS
+from jaxmr.exposure.solved import SOLVERS, Settings
+from jaxmr.mr.estimator import Estimator, choose_estimator
+from jaxmr.mr.models.choice import FAMILIES
+from jaxmr.mr.options import Options
+from jaxmr.mr.pairs import Pairs, require_variants
+from jaxmr.results.columns import TESTS
+
+
+@dataclass(frozen=True)
+class Analysis:
+    options: Options
+    pairs: Pairs
+    cohort: Cohort
+    solver: Settings
+    families: dict[str, str]  # of each outcome
+    estimators: dict[str, tuple[Estimator, ...]]  # for each family, one for each method
+
+    @classmethod
+    def open(cls, source: Any, options: Options, pairs: Pairs, every_parameter: bool = False) -> "Analysis":
+        solver = _solver_settings(options)
+        methods = _methods(options)
+        _check_outputs(options, methods)
+        cohort = _open_cohort(Table.of(source), options, pairs, methods)
+        if options.qvalue_test == "lr" and cohort.sampling.robust:
+            raise DataError("With the sandwich there is no likelihood-ratio test. Choose qvalue_test 'ar' or 'wald'.")
+        families = families_of(options.family, pairs.outcomes, cohort.table, cohort.design.people, FAMILIES)
+        robust = cohort.sampling.robust
+        estimators = {
+            family: tuple(
+                choose_estimator(family, method, options, solver, robust, every_parameter) for method in methods
+            )
+            for family in dict.fromkeys(families.values())
+        }
+        return cls(options, pairs, cohort, solver, families, estimators)
+
+    def describe(self, n_conflicts: int) -> dict[str, Any]:
+        """The results' attrs, once every column is read. `n_conflicts` counts pairs that fail over-identification."""
+        attrs = self.cohort.finish()
+        notes = [*self.pairs.notes, *attrs["notes"]]
+        if n_conflicts and self.options.association:
+            notes.append(
+                f"{WARNING}In {counted(n_conflicts, 'pair')}, a predictor or an outcome covariate seems to belong in "
+                "both regressions (see overid_pvalue). Make it a covariate."
+            )
+        return attrs | {"notes": notes, "qvalue_test": self.options.qvalue_test}
+
+
+def columns_by_role(options: Options, pairs: Pairs) -> dict[str, list[str]]:
+    """Every column that an analysis reads, but for the instruments."""
+    return {
+        "exposure": pairs.exposure_names,
+        "outcome": pairs.outcomes,
+        "covariate": list(covariates_of(options).columns),
+        **{role: [name] for name, role in _survey(options).columns.items()},
+        "assay's column": assay_columns(_assay(options), pairs.exposure_names),
+    }
+
+
+def covariates_of(options: Options) -> Covariates:
+    if options.association:
+        return Covariates.of(options.categorical, options.covariates, options.outcome_covariates)
+    return Covariates.of(options.categorical, options.covariates)
+
+
+def _open_cohort(table: Table, options: Options, pairs: Pairs, methods: tuple[str, ...]) -> Cohort:
+    assay = _assay(options)
+    for role, names in columns_by_role(options, pairs).items():
+        table.require(names, role)
+    require_variants(table, pairs, "predictor" if options.association else "instrument")
+    if not table.n_rows:
+        raise DataError(f"There are no rows in {table.label}.")
+    notes = check_assay(assay, table, pairs.exposure_names)
+    if {"midpoint", "multiple_imputation"} & set(methods) and not (assay.log or assay.inverse_normal):
+        notes.append("The mid-point is the limit less log 2, which supposes that the exposures are logarithms.")
+    table = table.with_missing(_missing_codes(options.missing_codes, assay))
+    return Cohort(table, covariates_of(options), assay, options.inverse_normal_outcome, notes, _survey(options))
+
+
+def _assay(options: Options) -> Assay:
+    assay = options.assay or Assay()
+    if not isinstance(assay, Assay):
+        raise TypeError(f"`assay` must be a jaxmr.Assay, not {type(assay).__name__}.")
+    return assay
+
+
+def _survey(options: Options) -> Survey:
+    for name in ("weights", "cluster", "strata"):
+        if not isinstance(getattr(options, name), str | None):
+            raise DataError(f"`{name}` must be the name of a column. Add the values to the table, and name them.")
+    return Survey(options.weights, options.cluster, options.strata, flag(options.robust, "robust"))
+
+
+def _methods(options: Options) -> tuple[str, ...]:
+    whole(options.seed, "seed", 0)
+    if str(options.method) not in (*METHODS, "all"):
+        raise DataError(f"The method must be one of {listing(METHODS)}, or for a scan 'all'; not {options.method!r}.")
+    return METHODS if options.method == "all" else (options.method,)
+
+
+def _check_outputs(options: Options, methods: tuple[str, ...]) -> None:
+    test = one_of(options.qvalue_test, "qvalue_test", TESTS)
+    flag(options.diagnostics, "diagnostics")
+    per_instrument = flag(options.per_instrument, "per_instrument")
+    if "multiple_imputation" in methods and (per_instrument or test != "wald"):
+        raise DataError("Multiple imputation gives Wald's test alone, and no row for each instrument.")
+
+
+def _missing_codes(given: Codes | None, assay: Assay) -> list[str]:
+    codes = code_list(given)
+    blanks = [code for code in codes if cells.folded(code) in cells.MISSING]
+    if assay.nondetect == "blank" and blanks:
+        raise DataError(
+            f"The missing-value code {blanks[0]!r} is read as a blank, and so as a non-detect. Say who was assayed "
+            "with assayed (--assayed) instead."
+        )
+    return codes
+
+
+def _solver_settings(options: Options) -> Settings:
+    if str(options.solver) not in SOLVERS:
+        raise DataError(f"There is no solver {options.solver!r}. {suggestion(str(options.solver), SOLVERS)}")
+    defaults = SOLVERS[options.solver]
+    tolerance = defaults.tolerance if options.tolerance is None else options.tolerance
+    max_iterations = defaults.max_iterations if options.max_iterations is None else options.max_iterations
+    if not (isinstance(tolerance, Real) and 0 < float(tolerance) <= 0.01):
+        raise DataError(f"The tolerance must be above 0 and at most 0.01, but it is {tolerance!r}.")
+    if not (isinstance(max_iterations, Integral) and 0 < int(max_iterations) < 2**31):
+        raise DataError(f"max_iterations must be a positive whole number, but it is {max_iterations!r}.")
+    return Settings(options.solver, float(tolerance), int(max_iterations))

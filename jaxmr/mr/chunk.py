@@ -1,0 +1,100 @@
+"""A worker's task: some exposures with a group of outcomes, from their columns to their rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Shaped
+
+from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.columns import Exposure, Instrument
+from jaxmr.cohort.notes import Notes
+from jaxmr.errors import DataError
+from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions, Shape
+from jaxmr.exposure.blocks.outcome_group import OutcomeGroup
+from jaxmr.mr.estimator import Estimator
+from jaxmr.mr.fitted import Fitted
+from jaxmr.mr.models.base import ReadOutcome, Work
+from jaxmr.mr.pairs import Pairs
+from jaxmr.mr.rows import ResultRows
+from jaxmr.runner.job import Part, Rows
+
+
+class SharedOutcomes(NamedTuple):
+    """What the chunks of a group share."""
+
+    parts: Sequence[ReadOutcome]
+    group: OutcomeGroup  # of their residuals
+
+    @classmethod
+    def of(cls, cohort: Cohort, parts: Sequence[ReadOutcome], slots: int) -> "SharedOutcomes":
+        return cls(parts, OutcomeGroup(cohort.design, cohort.sampling, [part.residual for part in parts], slots))
+
+
+class ExposureColumns(NamedTuple):
+    exposure: Exposure
+    instruments: list[Instrument]
+    remark: str  # on variants that were dropped
+
+
+class Solution(NamedTuple):
+    """A chunk's results by one method."""
+
+    rows: ResultRows
+    fitted: Fitted | None  # if any pair reached the solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chunk:
+    rows: Rows  # among the scan's pairs
+    pairs: Pairs  # those rows, sorted by exposure, with their own columns alone
+    exposures: Sequence[ExposureColumns | DataError]
+    outcomes: Sequence[int | DataError]  # positions in the group
+    shape: Shape
+    estimators: tuple[Estimator, ...]  # one for each method
+
+    def solve(self, shared: SharedOutcomes | None, stop_if_cancelled: Callable[[], object]) -> Part:
+        """Nothing is shared if none of the group's outcomes could be read."""
+        notes = Notes()
+        by_method = [solution.rows for solution in self.solutions(shared, notes, stop_if_cancelled)]
+        finished = [rows.finish() for rows in by_method]
+        columns = {name: np.stack([own[name] for own in finished], axis=1) for name in finished[0]}
+        return Part(self.rows, columns, by_method[0].instruments(self.rows), notes.entries())
+
+    def solutions(
+        self, shared: SharedOutcomes | None, notes: Notes, stop_if_cancelled: Callable[[], object]
+    ) -> list[Solution]:
+        by_method = [estimator.blank_rows(self.pairs) for estimator in self.estimators]
+        readable = self._fail_unreadable(by_method)
+        if shared is None or not readable.size:
+            return [Solution(rows, None) for rows in by_method]
+
+        block, pairs, remarks = self._summarise(shared.group, readable, notes)
+        solutions = []
+        for estimator, rows in zip(self.estimators, by_method, strict=True):
+            rows.set(readable, {"message": remarks[pairs.exposure]})
+            work = Work(block, shared.parts, pairs, readable, {}, stop_if_cancelled)
+            solutions.append(Solution(rows, estimator.fit(work, rows)))
+        return solutions
+
+    def _fail_unreadable(self, by_method: list[ResultRows]) -> Positions:
+        """Return the other pairs."""
+        is_readable = np.ones(len(self.pairs), bool)
+        for columns, column_of in [(self.exposures, self.pairs.exposure_of), (self.outcomes, self.pairs.outcome_of)]:
+            for i, error in enumerate(columns):
+                if isinstance(error, DataError):
+                    is_readable[column_of == i] = False
+                    for rows in by_method:
+                        rows.fail(np.flatnonzero(column_of == i), error)
+        return np.flatnonzero(is_readable)
+
+    def _summarise(
+        self, group: OutcomeGroup, readable: Positions, notes: Notes
+    ) -> tuple[Block, BlockPairs, Shaped[np.ndarray, " exposure"]]:
+        """The block, the readable pairs in it, and the remark on each of its exposures."""
+        used, exposure_of = np.unique(self.pairs.exposure_of[readable], return_inverse=True)
+        exposures, instruments, remarks = zip(*(self.exposures[i] for i in used), strict=True)
+        positions = np.array([position if isinstance(position, int) else -1 for position in self.outcomes])
+        block = Block(group, exposures, instruments, self.shape, replace(group.sampling, notes=notes))
+        return block, BlockPairs(exposure_of, positions[self.pairs.outcome_of[readable]]), np.array(remarks, object)

@@ -1,0 +1,141 @@
+"""What a `Fit` works out when it is asked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmr.cohort.codes import UNMEASURED
+from jaxmr.engine.quadrature import STEEPEST, Quadrature
+from jaxmr.engine.solution import Status
+from jaxmr.exposure.diagnostics import information_lost, quantile_residuals
+from jaxmr.exposure.information import information
+from jaxmr.exposure.logistic.problem import slope_of
+from jaxmr.exposure.models import BINOMIAL
+from jaxmr.exposure.profile import profile_fit
+from jaxmr.inference.anderson_rubin import Sets, anderson_rubin_sets
+from jaxmr.inference.effects import EXPOSURE, Effects, direction
+from jaxmr.inference.profile import profile_interval, profile_set
+from jaxmr.mr.diagnostics import diagnose, residuals
+from jaxmr.mr.fitted import Fitted
+from jaxmr.mr.models.base import PairModel
+from jaxmr.mr.parameters import units_of
+from jaxmr.mr.per_instrument import instrument_rows, per_instrument_frame
+from jaxmr.results.columns import DIAGNOSTICS, ONLY_WITH_INSTRUMENTS
+
+Intervals = list[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class PairDetails:
+    """One pair that was fitted, with every parameter. See `results.fit.Details`."""
+
+    model: PairModel
+    fitted: Fitted
+    labels: pd.Index  # of the block's people, in the user's table
+    row: pd.DataFrame  # the pair as a scan gives it
+
+    @property
+    def robust(self) -> bool:
+        return self.fitted.block.sampling.robust
+
+    def information(self, method: str) -> Float[np.ndarray, "param param"] | None:
+        fitted = self.fitted
+        if fitted.set_aside:
+            return None
+        values = np.asarray(fitted.solved.values[0])
+        standardised = information(method, values, fitted.model, self._problem, fitted.people(0))
+        in_model = fitted.model.estimated(len(values))
+        matrix = units_of(fitted).information(standardised)[np.ix_(in_model, in_model)]
+        return fitted.block.sampling.mean_weight * matrix
+
+    def ar_statistic(self, value: float) -> float:
+        return float(self._effects.statistic(self._direction(value))[0])
+
+    def lr_statistic(self, value: float) -> float:
+        return self._deviance(self._direction(value)[0])
+
+    def ar_set(self, level: float) -> Intervals:
+        return self._intervals(anderson_rubin_sets(self._effects, level))
+
+    def profile_set(self, level: float) -> Intervals:
+        if self.fitted.model.is_association:
+            low, high = profile_interval(self.lr_statistic, self.row["estimate"][0], self.row["se"][0], level)
+            return [(float(low), float(high))]
+        estimate = float(self.fitted.solved.values[0, self.fitted.gamma])
+        return self._intervals(profile_set(self._deviance, self._effects, estimate, level))
+
+    def diagnostics(self) -> dict[str, float]:
+        fitted = self.fitted
+        with jax.enable_x64():
+            lost = np.asarray(information_lost(fitted.solved.linear[0].point, fitted.last_problems, fitted.model))
+        values = dict.fromkeys(DIAGNOSTICS, np.nan)
+        for found in diagnose(self.model, replace(fitted, solved=fitted.solved._replace(information_lost=lost))):
+            values |= {name: float(column[0]) for name, column in found.columns.items()}
+        dropped = ONLY_WITH_INSTRUMENTS if fitted.model.is_association else []
+        return {name: value for name, value in values.items() if name not in dropped}
+
+    def per_instrument(self) -> pd.DataFrame:
+        return per_instrument_frame(self.row, list(instrument_rows(self.fitted)))
+
+    def per_person(self, seed: int) -> pd.DataFrame:
+        people = self.fitted.people(0)
+        side = np.asarray(people.side)
+        says_nothing = np.asarray(people.codes) == UNMEASURED
+        of_outcome, of_exposure = residuals(self.fitted, 0)
+        exposure = self.fitted.block.exposures[0]
+        in_users_units = exposure.centre + exposure.scale * exposure.values
+        columns = {
+            "exposure": np.where(exposure.codes == UNMEASURED, np.nan, in_users_units),
+            "censoring": exposure.codes,
+            "influence": self._scale * self.model.influence_on_estimate(self.fitted, 0),
+            "outcome_residual": of_outcome,
+            "exposure_residual": np.where(says_nothing, np.nan, quantile_residuals(of_exposure, side, seed)),
+            "limit_residual": np.where(side != 0, of_exposure, np.nan),
+        }
+        return pd.DataFrame(columns, index=self.labels)[self.fitted.block.people(0, 0)]
+
+    @property
+    def _scale(self) -> float:
+        return float(self.fitted.effect_scale[0])
+
+    @property
+    def _effects(self) -> Effects:
+        ((_, effects),) = self.fitted.by_instruments()
+        return effects
+
+    @property
+    def _problem(self) -> Any:
+        return self.fitted.model.family.first_pair(jax.device_get(self.fitted.last_problems))
+
+    def _direction(self, value: float) -> Float[np.ndarray, "1 2"]:
+        """Of length 1, on the standardised scale."""
+        if np.isinf(value):
+            return EXPOSURE
+        return direction(np.array([value / self._scale])) / np.hypot(1, value / self._scale)
+
+    def _deviance(self, b: Float[np.ndarray, " 2"]) -> float:
+        """Twice the log-likelihood lost in this direction; NaN if the fit there fails."""
+        solved = self.fitted.solved
+        model = self.fitted.model
+        problem = self._problem
+        if model.is_association and not b[0]:
+            return np.inf
+        while True:  # a binary outcome's slope may need more nodes than the fit had
+            with jax.enable_x64():
+                found = jax.device_get(profile_fit(b, solved.linear[-1].point[0], problem, model))
+                slope = float(slope_of(found.params)) if model.family == BINOMIAL else 0
+            if found.status != Status.OK or slope > STEEPEST:
+                return np.nan
+            if not slope or slope <= problem.rule.slope:
+                return max(0.0, 2 * float(solved.loglik[0] - found.loglik))
+            problem = replace(problem, rule=Quadrature(slope))
+
+    def _intervals(self, sets: Sets) -> Intervals:
+        ends = self._scale * sets.ends[0, : sets.n_ends[0]]
+        if sets.unbounded[0]:
+            ends = np.r_[-np.inf, ends, np.inf]
+        return [(low, high) for low, high in ends.reshape(-1, 2).tolist()]

@@ -1,0 +1,92 @@
+"""How pairs are fitted: a model, a kind of standard error and a method, each chosen once."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxmr.errors import DataError
+from jaxmr.exposure.blocks.screening import doubtful, examine
+from jaxmr.exposure.solved import Output, Settings
+from jaxmr.mr.diagnostics import diagnose
+from jaxmr.mr.fitted import Fitted
+from jaxmr.mr.inferring import count_people, infer
+from jaxmr.mr.methods import Method, choose_method
+from jaxmr.mr.models.base import PairModel, Work
+from jaxmr.mr.models.choice import choose_model
+from jaxmr.mr.options import Options
+from jaxmr.mr.pairs import Pairs
+from jaxmr.mr.per_instrument import instrument_rows
+from jaxmr.mr.rows import ResultRows
+from jaxmr.mr.sandwich import ModelBased, Sandwich
+
+
+@dataclass(frozen=True)
+class Estimator:
+    model: PairModel
+    errors: ModelBased
+    method: Method
+    diagnostics: bool
+    per_instrument: bool
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a pair takes far longer than on the fast path."""
+        by_em = self.model.solver.solver == "em"
+        return self.model.is_slow or self.errors.is_slow or self.method.is_slow or self.diagnostics or by_em
+
+    def blank_rows(self, pairs: Pairs) -> ResultRows:
+        return ResultRows(pairs, self.model.family, self.method.name, self.diagnostics)
+
+    def fit(self, observed: Work, rows: ResultRows) -> Fitted | None:
+        """Screen, solve and infer, and write each pair's row. None if no pair passes the screen."""
+        work = replace(observed, block=self.method.block_to_solve(observed.block))
+        rows.set(work.rows, count_people(self.method.block_to_report(observed.block, work.block), work.pairs))
+        work = self._screen(work, rows)
+        if not work.pairs.size:
+            return None
+
+        fitted = self.model.solve(work)
+        fitted = self.errors.apply(self.model, fitted)
+        fitted = self.model.conclude(fitted)
+        fitted = self.method.finish(self.model, fitted, observed.block)
+
+        rows.record_status(fitted)
+        succeeded = fitted.take(fitted.succeeded)
+        for found in infer(succeeded):
+            rows.set(*found)
+        for found in diagnose(self.model, succeeded) if self.model.with_information_lost else []:
+            rows.set(*found)
+        if self.per_instrument:
+            rows.add_instruments(instrument_rows(succeeded))
+        return fitted
+
+    def _screen(self, work: Work, rows: ResultRows) -> Work:
+        """The pairs that can be fitted, with what they set aside."""
+        block = work.block
+        is_doubtful = doubtful(block, work.pairs)
+        is_sound = np.ones(work.pairs.size, bool)
+        set_aside = {}
+        for i in np.flatnonzero(is_doubtful | self.errors.checks_every_pair):
+            pair = work.pairs.at(i)
+            try:
+                if is_doubtful[i]:
+                    self.model.check(block, *pair)
+                    if levels := examine(block, *pair):
+                        set_aside[pair] = levels
+                        rows.remark(work.rows[i], levels.message)
+                rows.remark(work.rows[i], self.errors.check(block, *pair))
+            except DataError as error:
+                is_sound[i] = False
+                rows.fail(work.rows[[i]], error)
+        return replace(work.take(is_sound), set_aside=set_aside)
+
+
+def choose_estimator(
+    family: str, method_name: str, options: Options, solver: Settings, robust: bool, every_parameter: bool
+) -> Estimator:
+    method = choose_method(method_name, options.seed)
+    if method.imputes and (robust or family != "gaussian"):
+        raise DataError("Multiple imputation is for continuous outcomes, with no sandwich. Choose another method.")
+    output = Output(every_parameter, linear=every_parameter or robust or options.diagnostics or method.imputes)
+    model = choose_model(family, options, solver, output, diagnoses=options.diagnostics and not method.imputes)
+    return Estimator(model, Sandwich() if robust else ModelBased(), method, options.diagnostics, options.per_instrument)

@@ -1,0 +1,132 @@
+"""`jaxmr.fit`: a scan of one pair, which keeps every parameter and raises where a scan gives a status."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.names import Codes, Names
+from jaxmr.cohort.notes import issue_warnings
+from jaxmr.cohort.outcomes import Families
+from jaxmr.errors import DataError, counted
+from jaxmr.exposure.blocks.block import Shape
+from jaxmr.mr.analysis import Analysis
+from jaxmr.mr.chunk import Chunk, ExposureColumns, SharedOutcomes
+from jaxmr.mr.details import PairDetails
+from jaxmr.mr.estimator import Estimator
+from jaxmr.mr.fitted import Fitted
+from jaxmr.mr.inferring import CONFLICT
+from jaxmr.mr.options import Options
+from jaxmr.mr.pairs import Pairs, plan_pairs
+from jaxmr.mr.parameters import parameters
+from jaxmr.mr.plan import slots_for
+from jaxmr.mr.rows import Columns, as_frame
+from jaxmr.results.fit import Fit
+
+
+def fit(
+    table: Any,
+    *,
+    outcome: str,
+    exposure: str,
+    instruments: Any,
+    covariates: Names | None = None,
+    categorical: Names | None = None,
+    assay: Assay | None = None,
+    family: Families = "gaussian",
+    missing_codes: Codes | None = None,
+    inverse_normal_outcome: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
+    robust: bool = False,
+    method: str = "mle",
+    seed: int = 0,
+    solver: str = "newton",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Fit:
+    """Estimate the causal effect of an incomplete exposure on an outcome (Li et al. 2023).
+
+    Args:
+        table: A pandas or polars frame, an Arrow table, a mapping of arrays or a `jaxmr.io.Dataset`, with a
+            row for each person. It is never modified. A person with no outcome or covariate is left out.
+        outcome: A continuous or binary column.
+        exposure: A continuous column. Without an `assay`, NaN means unmeasured.
+        instruments: Genotypes or scores, or an instrument table as for `scan`. A missing call takes the
+            variant's mean.
+        covariates: Numeric, text or pandas-categorical columns, or a formula such as
+            "~ age + I(age**2) + C(centre)". An intercept is always added.
+        categorical: The covariates whose numbers are labels.
+        assay: How the exposure was measured, and how to prepare it.
+        family: "gaussian"; "binomial", for a log odds ratio; or "auto", which is binomial for two values.
+        missing_codes: Numbers or words that mean "missing" in any column, such as -9.
+        inverse_normal_outcome: Turn a continuous outcome's ranks into normal scores.
+        weights: A column of survey weights. Their scale does not matter, and 0 leaves a person out.
+        cluster: A column of households or sampling units, within which people may be correlated.
+        strata: A column of the strata in which clusters or people were sampled.
+        robust: Take standard errors from the sandwich. Each of the three above implies it.
+        method: "mle"; or for comparison, "complete_case", "limit", "midpoint" or "multiple_imputation".
+        seed: For multiple imputation.
+        solver: "newton", or the paper's "em". They reach the same maximum.
+        tolerance: For Newton, the last step in standard errors (1e-8). For EM, the way still to go, on the
+            standardised scale (1e-10).
+        max_iterations: 100 for Newton and 100,000 for EM, unless given.
+
+    Returns:
+        The fit. If the solver fails, it warns, and the fit has NaN and a `status` other than "ok".
+
+    Raises:
+        DataError: If the data cannot identify the effect, or hold a value that makes no sense.
+    """
+    options = Options.of(locals())
+    result, _ = fit_with_row(table, options, plan_pairs([exposure], [outcome], instruments))
+    issue_warnings(result._warnings())
+    return result
+
+
+def fit_with_row(table: Any, options: Options, pairs: Pairs) -> tuple[Fit, pd.DataFrame]:
+    """The fit of the one pair, and the same result as a scan would give it."""
+    if options.method == "all":
+        raise DataError("The method 'all' is for a scan. Choose one method, or call `scan` for this pair.")
+    options = replace(options, diagnostics=False, per_instrument=False)  # a `Fit` gives these when it is asked
+    analysis = Analysis.open(table, options, pairs, every_parameter=True)
+    ((estimator,),) = analysis.estimators.values()
+    fitted, columns = _solve(analysis, estimator)
+
+    attrs = analysis.describe(n_conflicts=int(columns["overid_pvalue"][0] < CONFLICT))
+    frame = as_frame(columns | {"qvalue": columns["pvalue"]}, options.association, attrs)
+    cohort = analysis.cohort
+    notes = list(attrs["notes"])
+    if lost := fitted.block.outcomes[0].n_missing:
+        notes.append(f"Left out for a missing outcome: {counted(lost, 'person', 'people')}.")
+
+    row: dict[Any, Any] = frame.to_dict("records")[0]
+    row["notes"] = tuple(notes)
+    row["params"], row["cov"] = parameters(fitted)
+    role = "predictors" if options.association else "instruments"
+    row[role] = tuple(column.name for column in fitted.block.instruments[0])
+    if row["status"] == "ok" and not estimator.method.imputes:
+        labels = cohort.table.series(pairs.outcomes[0]).index[cohort.design.people]
+        row["_details"] = PairDetails(estimator.model, fitted, labels, frame)
+    return Fit(**{field.name: row[field.name] for field in fields(Fit) if field.name in row}), frame
+
+
+def _solve(analysis: Analysis, estimator: Estimator) -> tuple[Fitted, Columns]:
+    """As a chunk of a scan, but any error is raised."""
+    cohort = analysis.cohort
+    pairs = analysis.pairs
+    outcome = estimator.model.read_outcome(cohort, pairs.outcomes[0])
+    (item,) = pairs.exposures
+    exposure = ExposureColumns(cohort.exposure(item.exposure), *cohort.instruments(item.variants))
+    slots = slots_for(1, cohort)
+    shape = Shape(exposures=slots, outcomes=slots, width=len(exposure.instruments), lanes=1, groups=1)
+    chunk = Chunk(
+        rows=np.zeros(1, int), pairs=pairs, exposures=[exposure], outcomes=[0], shape=shape, estimators=(estimator,)
+    )
+    ((rows, fitted),) = chunk.solutions(SharedOutcomes.of(cohort, [outcome], slots), cohort.notes, lambda: None)
+    if rows.errors or fitted is None:
+        raise rows.errors[0]
+    return fitted, rows.finish()

@@ -1,0 +1,94 @@
+"""The numbers that every scan reports, on the user's scale."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from jaxmr.exposure.blocks.block import Block, BlockPairs
+from jaxmr.inference.anderson_rubin import anderson_rubin_sets
+from jaxmr.inference.effects import OUTCOME, Effects
+from jaxmr.inference.minimum_distance import minimum_distance
+from jaxmr.mr.fitted import Fitted, PerPair
+from jaxmr.mr.rows import Columns, Found
+from jaxmr.results.pvalues import chi2_pvalue
+
+CONFLICT = 1e-4  # an association's overid_pvalue below this draws a warning
+
+_MISFIT = (
+    "Given the exposure, a predictor still goes with the outcome, or an outcome covariate goes with the exposure. "
+    "Confounding can do that. It can even reverse the estimate, so make the column a covariate."
+)
+_PIECES = "The Anderson-Rubin set has further gaps, which `Fit.confidence_set` gives."
+
+
+def count_people(block: Block, pairs: BlockPairs) -> Columns:
+    """What is known of pairs before they are solved."""
+    columns = {"n_instruments": block.n_instruments[pairs.exposure], **block.counts.of(pairs)._asdict()}
+    cases = [outcome.cases for outcome in block.outcomes if outcome.cases]
+    if cases:
+        columns["case"] = np.array([own.level for own in cases], object)[pairs.outcome]
+        counts = [np.count_nonzero(cases[o].is_case & block.people(e, o)) for e, o in pairs.each()]
+        columns["n_cases"] = np.array(counts)
+    return columns
+
+
+def infer(fitted: Fitted) -> Iterator[Found]:
+    """For pairs that were fitted."""
+    yield Found(fitted.rows, _estimates(fitted))
+    if fitted.model.is_association:
+        yield _misfit_of_association(fitted)
+    for group, effects in fitted.by_instruments():
+        yield Found(group.rows, {"f_stat": effects.strength()})
+        if group.solved.df is None:  # pooled imputations have Wald's test alone
+            yield _tests_and_sets(group, effects)
+
+
+def overidentification(group: Fitted, effects: Effects) -> PerPair:
+    """The likelihood ratio; or where there is none, the least Anderson-Rubin statistic."""
+    if effects.k == 1:
+        return np.full(group.pairs.size, np.nan)
+    return minimum_distance(effects).statistic if np.isnan(group.solved.overid).all() else group.solved.overid
+
+
+def _estimates(fitted: Fitted) -> Columns:
+    solved = fitted.solved
+    gamma = fitted.gamma
+    columns = {
+        "estimate": fitted.effect_scale * solved.values[:, gamma],
+        "se": fitted.effect_scale * np.sqrt(solved.cov[:, gamma, gamma]),
+        "loglik": _loglik(fitted),
+    }
+    if fitted.model.family.last[-1] == "rho" and not fitted.model.is_association:
+        columns["rho"] = solved.values[:, -1]
+    if solved.df is not None:
+        columns["df"] = solved.df[:, gamma]
+    return columns  # type: ignore[return-value]
+
+
+def _loglik(fitted: Fitted) -> PerPair:
+    """In the user's units, and with the weights as they were given."""
+    block = fitted.block
+    of_outcome = block.weight_all[fitted.pairs] * np.log(fitted.outcome_scale)
+    of_exposure = block.weight_exact[fitted.pairs] * np.log(fitted.exposure_scale)
+    return (fitted.solved.loglik - of_outcome - of_exposure) * block.sampling.mean_weight
+
+
+def _misfit_of_association(fitted: Fitted) -> Found:
+    df = fitted.n_instruments + (fitted.model.outcome_only or 0)
+    pvalue = special.chdtrc(np.where(df > 0, df, np.nan), fitted.solved.overid)
+    return Found(fitted.rows, {"overid_pvalue": pvalue}, np.where(pvalue < CONFLICT, _MISFIT, ""))
+
+
+def _tests_and_sets(group: Fitted, effects: Effects) -> Found:
+    sets = anderson_rubin_sets(effects, 0.95)
+    low, high, shape = sets.enclosed()
+    columns = {
+        "ar_pvalue": chi2_pvalue(effects.statistic(OUTCOME), effects.k),
+        "ar_low": group.effect_scale * low,
+        "ar_high": group.effect_scale * high,
+        "ar_shape": shape,
+        "lr_pvalue": chi2_pvalue(group.solved.lr, 1),
+        "overid_pvalue": chi2_pvalue(overidentification(group, effects), effects.k - 1),
+    }
+    return Found(group.rows, columns, np.where(sets.in_pieces, _PIECES, "") if sets.in_pieces.any() else None)

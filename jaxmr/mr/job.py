@@ -1,0 +1,87 @@
+"""A scan as a job for the runner, and the tables that come of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmr.mr.analysis import Analysis
+from jaxmr.mr.identity import IDENTITY_RULES, identify
+from jaxmr.mr.inferring import CONFLICT
+from jaxmr.mr.options import Options
+from jaxmr.mr.pairs import Pairs
+from jaxmr.mr.per_instrument import per_instrument_frame
+from jaxmr.mr.plan import plan_scan
+from jaxmr.mr.reading import GroupReader
+from jaxmr.mr.rows import as_frame
+from jaxmr.results.columns import TESTS
+from jaxmr.results.pvalues import qvalues
+from jaxmr.runner.devices import serial_blas
+from jaxmr.runner.identity import Identity
+from jaxmr.runner.job import Lacks, Names, Part
+from jaxmr.runner.memory import MemoryBudget
+from jaxmr.runner.options import RunOptions
+from jaxmr.runner.results import ResultBuffer
+from jaxmr.runner.run import run
+
+
+class ScanJob:
+    """See `runner.job.Job`."""
+
+    names = Names(job="scan", rows="pairs", details="instruments")
+    identity_rules = IDENTITY_RULES
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+        self.n_rows = len(analysis.pairs)
+        self.test_column = TESTS[analysis.options.qvalue_test]
+        self.kept_columns = (self.test_column, "overid_pvalue")
+
+    @cached_property
+    def identity(self) -> Identity:
+        return identify(self.analysis)
+
+    def stages(self, budget: MemoryBudget, lacks: Lacks) -> list[GroupReader]:
+        unread = set(range(len(self.analysis.pairs.exposures)))
+        return [GroupReader(self.analysis, group, lacks, unread) for group in plan_scan(self.analysis, budget)]
+
+    def upgrade(self, stored: Part) -> Part:
+        return stored
+
+
+@dataclass(frozen=True)
+class ScanResults:
+    job: ScanJob
+    rows: ResultBuffer
+    attrs: dict[str, Any]
+    shard: tuple[int, int] | None
+
+    def tables(self, size: int) -> Iterator[tuple[pd.DataFrame, pd.DataFrame | None]]:
+        """For `size` pairs at a time: a row for each; and if asked, a row for each with each of its instruments."""
+        options = self.job.analysis.options
+        pvalues = self.rows.kept(self.job.test_column)
+        adjusted = np.full_like(pvalues, np.nan) if self.shard else np.apply_along_axis(qvalues, 0, pvalues)
+        for start in range(0, len(self.rows.span), size):
+            columns, instruments = self.rows.window(self.rows.span[start : start + size])
+            columns["qvalue"] = adjusted[start : start + size].ravel()
+            results = as_frame(columns, options.association, self.attrs)
+            yield results, per_instrument_frame(results, instruments) if options.per_instrument else None
+
+    def table(self) -> pd.DataFrame:
+        ((results, by_instrument),) = self.tables(len(self.rows.span))
+        return results if by_instrument is None else by_instrument
+
+
+def run_scan(table: Any, options: Options, pairs: Pairs, run_options: RunOptions) -> ScanResults:
+    with serial_blas():  # as the chunks are, so that no bit of the covariates' basis depends on the cores
+        analysis = Analysis.open(table, options, pairs)
+    job = ScanJob(analysis)
+    rows, notes = run(job, run_options)
+    for sentence, name in rows.notes:
+        analysis.cohort.notes.add(sentence, name)
+    attrs = analysis.describe(n_conflicts=int(np.sum(rows.kept("overid_pvalue") < CONFLICT)))
+    attrs["notes"] += notes
+    return ScanResults(job, rows, attrs, run_options.shard)

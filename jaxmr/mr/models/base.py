@@ -1,0 +1,109 @@
+"""What a model of a pair does. As it stands, this is the joint normal likelihood, which serves linear association."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.columns import Outcome
+from jaxmr.exposure import association, influence, solve
+from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions
+from jaxmr.exposure.blocks.packing import Batch, batches
+from jaxmr.exposure.blocks.set_aside import SetAsideByPair
+from jaxmr.exposure.diagnostics import information_lost
+from jaxmr.exposure.models import GAUSSIAN, Family, Model
+from jaxmr.exposure.solved import Output, Settings, Solved
+from jaxmr.mr.fitted import Fitted
+from jaxmr.outcome.linear import Linear
+from jaxmr.runner.turns import giving_way
+
+
+class ReadOutcome(Protocol):
+    """An outcome as a model has read it."""
+
+    @property
+    def residual(self) -> Outcome:
+        """The column that the likelihood takes for Y."""
+
+
+@dataclass(frozen=True)
+class Work:
+    """Some pairs of a block, to be fitted."""
+
+    block: Block
+    outcomes: Sequence[ReadOutcome]  # of the block
+    pairs: BlockPairs
+    rows: Positions  # of those pairs, in the chunk's results
+    set_aside: SetAsideByPair
+    stop_if_cancelled: Callable[[], object]
+
+    def take(self, which: Positions | Bool[np.ndarray, " pair"]) -> "Work":
+        return replace(self, pairs=self.pairs.take(which), rows=self.rows[which])
+
+
+class Influences(NamedTuple):
+    """How far each person moves one pair's results, to first order."""
+
+    on_values: Float[np.ndarray, "reported person"]
+    on_effects: Float[np.ndarray, "2*width+1 person"] | None = None  # with instruments
+
+
+@dataclass(frozen=True)
+class PairModel:
+    likelihood: ClassVar[Family] = GAUSSIAN
+    is_slow: ClassVar[bool] = False  # whether each pair is a pass over every person, in a call of its own
+    bytes_for_person: ClassVar[int] = 26  # that an outcome takes while its group is solved
+
+    family: str  # as a row names it
+    solver: Settings
+    output: Output
+    with_information_lost: bool
+
+    def read_outcome(self, cohort: Cohort, name: str) -> ReadOutcome:
+        return Linear(cohort, name)
+
+    def check(self, block: Block, e: int, o: int) -> None:
+        """Raise for any fault of its own in a pair that the screen doubts."""
+
+    def solve(self, work: Work) -> Fitted:
+        """Every pair's maximum, with covariances from the likelihood."""
+        block = work.block
+        model = Model(self.likelihood, block.shape.width, block.design.outcome_only)
+        positions = []
+        results = []
+        for batch, solved in self._solve_batches(work, model):
+            work.stop_if_cancelled()
+            if self.with_information_lost:
+                with jax.enable_x64():
+                    lost = information_lost(solved.linear[0].point, batch.problems, model)
+                solved = solved._replace(information_lost=lost)
+            positions.append(batch.positions)
+            results.append(jax.tree.map(itemgetter(batch.slots), jax.device_get(solved)))
+        order = np.argsort(np.concatenate(positions))
+        solved = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
+        return Fitted(block, model, work.outcomes, work.pairs, work.rows, work.set_aside, solved, batch.problems)
+
+    def influences(self, fitted: Fitted, i: int) -> Influences:
+        """For a pair that was solved with `Output.linear`."""
+        linear = jax.tree.map(itemgetter(i), fitted.solved.linear)
+        with jax.enable_x64():
+            return Influences(*jax.device_get(influence.influences(linear, fitted.people(i), self.likelihood)))
+
+    def conclude(self, fitted: Fitted) -> Fitted:
+        """Once the covariances are final. The maximum of a joint likelihood already has its estimate."""
+        return fitted
+
+    def influence_on_estimate(self, fitted: Fitted, i: int) -> Float[np.ndarray, " person"]:
+        return self.influences(fitted, i).on_values[fitted.gamma]
+
+    def _solve_batches(self, work: Work, model: Model) -> Iterator[tuple[Batch, Solved]]:
+        kernel = association.solve_batch if model.is_association else solve.solve_batch
+        for batch in batches(work.block, work.pairs, work.set_aside):
+            with jax.enable_x64(), giving_way():
+                solved = jax.block_until_ready(kernel(batch.problems, self.solver, model, self.output))
+            yield batch, solved

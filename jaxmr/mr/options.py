@@ -1,0 +1,73 @@
+"""The options of `fit`, `scan` and `associate` that bear on the results. Each is declared here, and only here.
+
+To add one, add a field whose default keeps the released behaviour, and add the keyword to the functions' signatures.
+The fields of `Assay`, and the options of `runner.options`, are declared in the same way.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from jaxmr.cohort.assay import Assay
+from jaxmr.options import Declared, Takes, option, values_of
+
+if TYPE_CHECKING:
+    from jaxmr.cohort.names import Codes, Names
+    from jaxmr.cohort.outcomes import Families
+
+_sampling = partial(option, group="sampling")
+_solver = partial(option, group="solver")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Declared):
+    association: bool = False  # which function was called
+    assay: Assay | None = None
+    missing_codes: Codes | None = None  # its flag is among those for files, which all commands share
+
+    covariates: Names | None = option(
+        None, Takes.TERMS, "numbers or text, or a formula such as '~ age + I(age**2) + C(centre)'"
+    )
+    outcome_covariates: Names | None = option(
+        None, Takes.TERMS, "in the outcome's regression alone", commands=("associate",)
+    )
+    categorical: Names | None = option(None, Takes.COLUMNS, "the covariates whose numbers are labels")
+    family: Families = option(
+        "gaussian", Takes.BY_OUTCOME, "gaussian (the default), binomial or auto; or OUTCOME=FAMILY for each"
+    )
+    inverse_normal_outcome: bool = option(False, Takes.NOTHING, "turn continuous outcomes' ranks into normal scores")
+    method: str = option(
+        "mle",
+        Takes.TEXT,
+        "mle, complete_case, limit, midpoint or multiple_imputation; for a scan, also all",
+        commands=("fit", "scan"),
+    )
+    seed: int = option(0, Takes.WHOLE_NUMBER, "for imputation and censored residuals")
+
+    qvalue_test: str = option(
+        "wald", Takes.TEXT, "the test behind the q-values", choices=("wald", "ar", "lr"), commands=("scan",)
+    )
+    diagnostics: bool = option(False, Takes.NOTHING, "check the model, and the instruments if there are any")
+    per_instrument: bool = option(
+        False, Takes.PATH, "write the instruments' effects, as for TwoSampleMR", commands=("fit", "scan")
+    )
+
+    weights: str | None = _sampling(None, Takes.COLUMN, "survey weights")
+    cluster: str | None = _sampling(None, Takes.COLUMN, "households or sampling units")
+    strata: str | None = _sampling(None, Takes.COLUMN, "the strata in which they were sampled")
+    robust: bool = _sampling(False, Takes.NOTHING, "for independent people")
+
+    solver: str = _solver("newton", Takes.TEXT, "they reach the same maximum", choices=("newton", "em"))
+    tolerance: float | None = _solver(None, Takes.NUMBER, "default: 1e-8 for Newton, 1e-10 for EM")
+    max_iterations: int | None = _solver(None, Takes.WHOLE_NUMBER, "default: 100 for Newton, 100000 for EM")
+
+    def for_record(self) -> dict[str, Any]:
+        """As the run record has them."""
+        return values_of(self) | {"assay": values_of(self.assay or Assay())}
+
+    def for_identity(self) -> dict[str, Any]:
+        """As a checkpoint or a shard has them, with the assay's beside the others."""
+        settings = self.for_record()
+        return settings.pop("assay") | settings

@@ -1,0 +1,96 @@
+"""A scan's first step: reading the columns of a group of outcomes, and then those of each chunk of exposures."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+from jaxmr.errors import DataError, UnreadableFile
+from jaxmr.mr.analysis import Analysis
+from jaxmr.mr.chunk import Chunk, ExposureColumns, SharedOutcomes
+from jaxmr.mr.pairs import Instrumented
+from jaxmr.mr.plan import GroupPlan
+from jaxmr.runner.job import Lacks
+
+Found = TypeVar("Found")
+
+_SHORT_COLUMNS = 20_000  # people
+
+
+class GroupReader:
+    """One stage of a scan; see `runner.job.Stage`.
+
+    The columns of pairs that need no solving are still read once, so that the notes are the same after a checkpoint.
+    `unread` holds the exposures that no stage has read yet.
+    """
+
+    def __init__(self, analysis: Analysis, plan: GroupPlan, lacks: Lacks, unread: set[int]) -> None:
+        self._analysis = analysis
+        self._plan = plan
+        self._lacks = lacks
+        self._unread = unread
+        self._estimators = analysis.estimators[plan.family]
+        self._outcomes: dict[int, int | DataError] = {}  # each one's position in the group, or why it is not there
+
+    @property
+    def n_chunks(self) -> int:
+        return len(self._plan.chunks)
+
+    @property
+    def most_in_flight(self) -> int:
+        return self._plan.most_in_flight
+
+    @property
+    def has_short_steps(self) -> bool:
+        is_slow = any(estimator.is_slow for estimator in self._estimators)
+        return not is_slow and self._analysis.cohort.n <= _SHORT_COLUMNS
+
+    def read_shared(self) -> SharedOutcomes | None:
+        cohort = self._analysis.cohort
+        parts: list[Any] = []
+        for i in self._plan.outcomes.tolist():
+            part = _attempt(self._estimators[0].model.read_outcome, cohort, self._analysis.pairs.outcomes[i])
+            if isinstance(part, DataError):
+                self._outcomes[i] = part
+            else:
+                self._outcomes[i] = len(parts)
+                parts.append(part)
+        is_needed = any(self._lacks(chunk.rows).any() for chunk in self._plan.chunks)
+        return SharedOutcomes.of(cohort, parts, self._plan.slots) if parts and is_needed else None
+
+    def read_task(self, chunk: int) -> Chunk | None:
+        all_rows, shape = self._plan.chunks[chunk]
+        scan_pairs = self._analysis.pairs
+        rows = all_rows[self._lacks(all_rows)]
+        pairs, exposures, outcomes = scan_pairs.take(rows)
+
+        cohort = self._analysis.cohort
+        read_instruments = cache(cohort.instruments)  # which exposures often share
+
+        def read(item: Instrumented) -> ExposureColumns:
+            return ExposureColumns(cohort.exposure(item.exposure), *read_instruments(item.variants))
+
+        columns = {}
+        for i in dict.fromkeys(scan_pairs.exposure_of[all_rows].tolist()):
+            if i in self._unread or i in exposures:
+                columns[i] = _attempt(read, scan_pairs.exposures[i])
+                self._unread.discard(i)
+        if not rows.size:
+            return None
+        return Chunk(
+            rows=rows,
+            pairs=pairs,
+            exposures=[columns[i] for i in exposures],
+            outcomes=[self._outcomes[i] for i in outcomes],
+            shape=shape,
+            estimators=self._estimators,
+        )
+
+
+def _attempt(read: Callable[..., Found], *arguments: Any) -> Found | DataError:
+    """A bad column fails its own pairs, but a damaged file spoils them all."""
+    try:
+        return read(*arguments)
+    except UnreadableFile:
+        raise
+    except DataError as error:
+        return DataError(str(error), error.status)  # without the traceback, which holds the column

@@ -1,0 +1,80 @@
+"""Where standard errors come from: the likelihood's information, or the sandwich."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxmr.cohort.codes import EXACT
+from jaxmr.engine.sandwich import sandwiches
+from jaxmr.errors import DataError
+from jaxmr.exposure.blocks.block import Block
+from jaxmr.mr.fitted import Fitted
+from jaxmr.mr.models.base import PairModel
+
+# As shares of the model's own variances: the least believable for one estimate, and for any combination
+_COLLAPSED = 0.05
+_SINGULAR = 1e-10
+
+
+class ModelBased:
+    """The covariances stay as the model gave them."""
+
+    is_slow = False
+    checks_every_pair = False
+
+    def check(self, block: Block, e: int, o: int) -> str:
+        """Raise if a pair has too little for these standard errors. Otherwise, any warning for its message."""
+        return ""
+
+    def apply(self, model: PairModel, fitted: Fitted) -> Fitted:
+        return fitted
+
+
+class Sandwich(ModelBased):
+    """The covariance of the sum of people's influences, over clusters within strata (Binder 1983)."""
+
+    is_slow = True
+    checks_every_pair = True
+
+    def check(self, block: Block, e: int, o: int) -> str:
+        outcome = block.outcomes[o]
+        people = block.people(e, o)
+        exact = people & (block.exposures[e].codes == EXACT)
+        remark = block.sampling.check_clusters(exact, block.n_instruments[e])
+        if outcome.cases is None:
+            return remark
+        informative = exact if block.is_association else people
+        return f"{remark} {block.sampling.check_cases(outcome.name, outcome.cases.is_case[informative])}".strip()
+
+    def apply(self, model: PairModel, fitted: Fitted) -> Fitted:
+        """It takes one pair at a time, since each has a row for every person."""
+        solved = fitted.solved
+        covs = [solved.cov] if fitted.model.is_association else [solved.cov, solved.effects_cov]
+        for i in fitted.succeeded:
+            by_model = _tested_cov(fitted, i)
+            influences = model.influences(fitted, i)[: len(covs)]
+            with jax.enable_x64():
+                found = sandwiches(influences, fitted.block.sampling.clusters)
+            for cov, sandwich in zip(covs, found, strict=True):
+                cov[i] = sandwich
+            if _has_collapsed(_tested_cov(fitted, i), by_model):
+                message = (
+                    "The sandwich gives almost no variance, as it does when a few cases, carriers or clusters decide "
+                    "the estimate. Drop a rare variant or this pair, or use smaller clusters."
+                )
+                fitted.fail(i, DataError(message, "sandwich_collapsed"))
+        return fitted.without_likelihood_ratios()
+
+
+def _tested_cov(fitted: Fitted, i: int) -> Float[np.ndarray, "size size"]:
+    """A copy of the covariance on which a pair's tests rest."""
+    if fitted.model.is_association:
+        return np.asarray(fitted.solved.cov[i])[np.ix_([fitted.gamma], [fitted.gamma])]
+    used = fitted.effects_used(fitted.n_instruments[i])
+    return fitted.solved.effects_cov[i][np.ix_(used, used)]
+
+
+def _has_collapsed(sandwich: Float[np.ndarray, "size size"], by_model: Float[np.ndarray, "size size"]) -> bool:
+    se = np.sqrt(np.diagonal(by_model))
+    ratios = sandwich / np.outer(se, se)
+    return not (np.diagonal(ratios).min() > _COLLAPSED and np.linalg.eigvalsh(ratios)[0] > _SINGULAR)

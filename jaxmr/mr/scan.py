@@ -1,0 +1,79 @@
+"""`jaxmr.scan`."""
+
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from jaxmr.cohort.assay import Assay
+from jaxmr.cohort.names import Codes, Names
+from jaxmr.cohort.notes import issue_warnings
+from jaxmr.cohort.outcomes import Families
+from jaxmr.mr.job import run_scan
+from jaxmr.mr.options import Options
+from jaxmr.mr.pairs import plan_pairs
+from jaxmr.runner.options import MEMORY, RunOptions
+
+
+def scan(
+    table: Any,
+    *,
+    outcomes: Names | None = None,
+    exposures: Names | None = None,
+    instruments: Any,
+    covariates: Names | None = None,
+    categorical: Names | None = None,
+    assay: Assay | None = None,
+    family: Families = "gaussian",
+    missing_codes: Codes | None = None,
+    inverse_normal_outcome: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
+    robust: bool = False,
+    qvalue_test: str = "wald",
+    diagnostics: bool = False,
+    per_instrument: bool = False,
+    method: str = "mle",
+    seed: int = 0,
+    solver: str = "newton",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    progress: bool = False,
+    memory: int | str = MEMORY,
+    threads: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> pd.DataFrame:
+    """Estimate the causal effect of each exposure on each outcome. See `fit` for the shared arguments.
+
+    Args:
+        outcomes: Columns. Each may be missing for different people.
+        exposures: Columns; by default, all that `instruments` gives instruments of their own.
+        instruments: One list for all exposures, a mapping from exposure to its list, or a table with the
+            columns `exposure` and `instrument`. If that table has an `outcome` column too, it lists the pairs
+            to run, and `exposures` and `outcomes` only narrow the list. If it has `weight`, and
+            perhaps `effect_allele`, each exposure's variants are summed into one score.
+        family: As for `fit`; or a mapping from outcome to its own, where one that is left out is continuous.
+        method: As for `fit`; or "all", for five rows for each pair. Each method has its own q-values.
+        qvalue_test: The test behind the q-values: "wald", "ar" (Anderson-Rubin) or "lr" (likelihood ratio).
+        diagnostics: Add the columns of `Fit.diagnostics`. They take a pass over every person for each pair.
+        per_instrument: Return instead a row for each pair and instrument, as `Fit.per_instrument` does.
+        progress: Show a progress bar on standard error, if that is a terminal.
+        memory: The budget for working arrays, in bytes or as text. The table and the results are beside it.
+        threads: How many chunks of exposures to solve at once; by default, enough for every core or device.
+        checkpoint: A folder that keeps each finished chunk, so that the same call resumes after an interruption.
+        client: A `dask.distributed.Client`, whose workers then solve the chunks.
+
+    Returns:
+        A row for each pair, in the order asked for. A pair that cannot be fitted has NaN, a `status` other
+        than "ok" and a `message`. `.attrs["notes"]` says what was done to the table.
+
+    Raises:
+        DataError: For input that spoils every pair.
+    """
+    arguments = dict(locals())
+    pairs = plan_pairs(exposures, outcomes, instruments)
+    results = run_scan(table, Options.of(arguments), pairs, RunOptions.of(arguments)).table()
+    issue_warnings(results.attrs["notes"])
+    return results

@@ -1,0 +1,19 @@
+"""A continuous outcome: Y = pi_Y'G + beta'Z + e."""
+
+from jaxmr.cohort.cohort import Cohort
+from jaxmr.outcome.part import Influence, Instruments, LeastSquares, OutcomeEffects, OutcomePart
+
+
+class Linear(OutcomePart):
+    """The exposure's part adjusts for Z, so Y itself serves as the residual, and pi_Y is the least-squares c."""
+
+    is_normal = True
+
+    def __init__(self, cohort: Cohort, name: str) -> None:
+        self.residual = cohort.continuous_outcome(name)
+
+    def effects(self, instruments: Instruments, least_squares: LeastSquares) -> OutcomeEffects:
+        return OutcomeEffects(least_squares.values, least_squares.cov, least_squares.cov)
+
+    def influence(self, instruments: Instruments, on_least_squares: Influence) -> Influence:
+        return on_least_squares

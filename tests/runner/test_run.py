@@ -1,0 +1,35 @@
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmr import DataError
+from jaxmr.runner.options import RunOptions
+from jaxmr.runner.run import run
+from tests.runner.squares import Squares
+
+
+@given(n=st.integers(4, 30), shards=st.integers(1, 4), threads=st.integers(1, 3))
+def test_any_job_comes_back_in_order_from_shards_that_share_a_checkpoint(n, shards, threads, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kept")
+    squares = []
+    for shard in range(1, shards + 1):
+        results, _ = run(Squares(n), RunOptions(threads=threads, shard=(shard, shards), checkpoint=folder))
+        squares += list(results.kept("square")[:, 0])
+    assert squares == [i * i for i in range(n)]
+
+    results, notes = run(Squares(n), RunOptions(checkpoint=folder))
+    columns, details = results.window(range(2, n))
+    assert notes == [f"{n} of {n} numbers came from the checkpoint."]
+    assert list(columns["square"]) == squares[2:]
+    assert list(pd.concat(details).divisor.loc[1]) == [1, 3]
+
+
+def test_a_checkpoint_from_before_a_setting_existed_resumes_only_at_its_default(tmp_path):
+    options = RunOptions(checkpoint=tmp_path)
+    run(Squares(6), options)
+    assert run(Squares(6, {"base": 10}, {"base": 10}), options).notes == ["6 of 6 numbers came from the checkpoint."]
+    with pytest.raises(DataError, match="from another table: `base` was 10, and is now 2"):
+        run(Squares(6, {"base": 2}, {"base": 10}), options)
+    with pytest.raises(DataError, match="the sizes differ"):
+        run(Squares(7), options)
