@@ -1,6 +1,7 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and who else may write it."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,3 +23,10 @@ def replacing(path: Path) -> Iterator[Path]:
         raise OSError(error.errno, error.strerror or str(error), str(named)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether the user owns a file or folder, and nobody else may write to it. Windows does not say, and is trusted."""
+    if not hasattr(os, "geteuid"):
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

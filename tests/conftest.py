@@ -5,19 +5,41 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxmr.cli import main
+from jaxmr.cli.cache import use_compile_cache
+from jaxmr.engine.compiled import _QUICK
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")  # quicker to compile, and the data are small
+
+# Compiling is most of the tests' time, and their data are small, so they ask XLA for code that is quick to make.
+# Set XLA_FLAGS, even to nothing, to test the code that users get.
+QUICK_TO_COMPILE = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_use_fusion_emitters=false",
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_TO_COMPILE))
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compile_cache(tmp_path_factory, worker_id):
-    """Compiling is most of the tests' time, so the workers of one run share their kernels."""
-    if worker_id != "master":
-        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "kernels"))
+def kernel_cache(tmp_path_factory, worker_id):
+    """One folder of compiled kernels for the whole run: its workers, and any command given it as JAXMR_CACHE_DIR."""
+    run = tmp_path_factory.getbasetemp()
+    root = (run if worker_id == "master" else run.parent) / "kernels"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXMR_CACHE_DIR", str(root))
+        use_compile_cache()
+    return root
+
+
+@pytest.fixture(autouse=True)
+def optimise_long_kernels(request, monkeypatch):
+    """These two models spend longer running than compiling."""
+    if "measurement" in request.node.nodeid or "pedigree" in request.node.nodeid:
+        monkeypatch.setitem(_QUICK, "xla_backend_optimization_level", 1)
 
 
 @pytest.fixture
@@ -40,3 +62,17 @@ def command(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def compiled():
+    """The name of each function that JAX compiles during the test."""
+    names = []
+
+    def listen(event, *_, fun_name="", **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

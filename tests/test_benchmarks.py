@@ -4,6 +4,8 @@ import jaxmr
 from benchmarks import baselines
 from jaxmr.simulate.metabolome import metabolome
 
+pytestmark = pytest.mark.examples
+
 
 @pytest.fixture(scope="module")
 def case():

@@ -37,6 +37,7 @@ def examples(tmp_path_factory):
     return folder
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, examples, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(examples, tmp_path / "work"))

@@ -5,6 +5,7 @@ import pytest
 from nbclient import NotebookClient
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")), ids=lambda path: path.stem
 )

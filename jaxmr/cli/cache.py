@@ -3,12 +3,14 @@
 import hashlib
 import os
 import platform
+import sys
 import warnings
 from pathlib import Path
 
 import jax
 
 from jaxmr.engine.compiled import keep_kernels
+from jaxmr.files import is_private
 
 
 def use_compile_cache() -> None:
@@ -20,7 +22,12 @@ def use_compile_cache() -> None:
             return
         folder = Path(root) / _processor()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        is_trusted = is_private(folder.stat())
     except (OSError, RuntimeError):
+        return
+    if not is_trusted:
+        advice = "Delete it, or set JAXMR_CACHE_DIR to a folder of your own."
+        print(f"Compiled code is not kept, since others own {folder} or can write to it. {advice}", file=sys.stderr)
         return
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     keep_kernels(folder)

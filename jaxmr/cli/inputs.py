@@ -47,7 +47,8 @@ class Inputs:
             instruments = self.names.columns(args.instruments, role)
         pairs = plan_pairs(exposures, outcomes, instruments, optional=association)
         assay = Assay(**self._given(Assay, pairs))
-        given = self._given(Options, pairs) | {"per_instrument": bool(args.per_instrument)}
+        given = self._given(Options, pairs)
+        given["per_instrument"] = bool(args.per_instrument)  # the flag names its file
         options = Options(**given, assay=assay, association=association, missing_codes=args.missing_codes)
 
         self._files: list[Path] = [*self._sources.paths, *filter(None, [args.instrument_table])]
@@ -55,7 +56,7 @@ class Inputs:
         if page := getattr(args, "report", None):
             check_page(page, self._files)
         batches = [own_setting(assay, "batch", name) for name in pairs.exposure_names]
-        labels = [*covariates_of(options).categorical, *batches, *filter(None, (options.cluster, options.strata))]
+        labels = [*covariates_of(options).categorical, *filter(None, (*batches, options.cluster, options.strata))]
         self._dataset = self._sources.read(columns_by_role(options, pairs), pairs.variants, labels)
         self._settings = {
             "exposures": pairs.exposure_names,

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmr.engine.expansion import Expansion, expand
 from jaxmr.engine.linalg import eigh
+from jaxmr.engine.precision import in_double_precision
 from jaxmr.engine.solution import RUNNING, LogLikelihood, Solution, Status, choose, first_status, flatten, iterate
 
 Vector = Float[Array, " param"]
@@ -55,6 +56,7 @@ class BoundedNewton(eqx.Module):
     tolerance: float = 1e-8
     max_iterations: int = 100
 
+    @in_double_precision
     def run(self, loglik: LogLikelihood, start: PyTree, data: Any = None) -> Solution:
         """Maximise `loglik(params, data)` from `start`."""
         x, restore = flatten(start)
@@ -104,6 +106,7 @@ class GaussNewton(eqx.Module):
     tolerance: float = 1e-8
     max_iterations: int = 1000
 
+    @in_double_precision
     def run(self, loglik: LogLikelihood, start: PyTree, data: Any = None) -> Solution:
         """Maximise `loglik(params, data)` from `start`."""
         x, restore = flatten(start)

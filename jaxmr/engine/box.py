@@ -14,6 +14,7 @@ from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmr.engine.normal import LOG_SQRT_2PI, log_cdf, mills_ratio
+from jaxmr.engine.precision import in_double_precision
 
 FAR = 1e4  # stands for infinity, which would turn derivatives into NaN
 LARGEST_BOX = 20
@@ -35,6 +36,7 @@ def quantile_of_log(log_p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 quantile_of_log.defjvps(lambda change, quantile, _: change / mills_ratio(quantile))
 
 
+@in_double_precision
 def log_box(
     lower: Float[ArrayLike, " size"],
     upper: Float[ArrayLike, " size"],

@@ -18,17 +18,22 @@ _SMALL = {"xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_multi_th
 _stores: list[KernelStore] = []  # at most one
 
 
-@cache
-def _options(small: bool) -> dict[str, Any] | None:
-    """None for a GPU, or a release of XLA that has dropped an option."""
+def compiler_options(small: bool = False) -> dict[str, Any] | None:
+    """None for a GPU."""
     if jax.default_backend() != "cpu":
         return None
-    options = {**_QUICK, **(_SMALL if small else {})}
+    wanted = _QUICK | _SMALL if small else _QUICK
+    return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
+
+
+@cache
+def _is_accepted(name: str, value: Any) -> bool:
+    """Each option is tried alone, since a release of XLA may drop any of them."""
     try:
-        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
+        jax.jit(lambda: 0).lower().compile({name: value})
     except (jax.errors.JaxRuntimeError, ValueError):
-        return None
-    return options
+        return False
+    return True
 
 
 def keep_kernels(folder: Path) -> None:
@@ -40,22 +45,28 @@ def keep_kernels(folder: Path) -> None:
 def kernel(
     *static: str, stored: bool = False, small: bool = False
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`small` says that no sum is over more than a tile of rows.
+    """A `stored` kernel must return no Equinox module, whose structure does not survive on disk.
+
+    `small` says that no sum is over more than a tile of rows.
 
     JAX allows such options only at the top level, so inside another `jit` call the result's `__wrapped__`.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        compiled = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options(small)))
         is_static = [name in static for name in inspect.signature(function).parameters]
+
+        @cache
+        def jitted() -> Any:
+            return jax.jit(function, static_argnames=static, compiler_options=compiler_options(small))
 
         @wraps(function)
         def call(*args: Any) -> Result:
             if not (stored and _stores):
-                return compiled()(*args)
-            fixed, traced = (tuple(a for a, s in zip(args, is_static, strict=True) if s == it) for it in (True, False))
+                return jitted()(*args)
+            fixed = tuple(arg for arg, wanted in zip(args, is_static, strict=True) if wanted)
+            traced = tuple(arg for arg, unwanted in zip(args, is_static, strict=True) if not unwanted)
             name = f"{function.__module__}.{function.__qualname__}"
-            return _stores[0].call(name, lambda: compiled().lower(*args), fixed, traced)
+            return _stores[0].call(name, lambda: jitted().lower(*args), fixed, traced)
 
         return call
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmr.engine.precision import in_double_precision
 from jaxmr.engine.solution import RUNNING, LogLikelihood, Solution, Status, first_status, flatten, iterate
 
 _ROUNDING = 1e-10  # relative error allowed in a log-likelihood
@@ -33,6 +34,7 @@ class EM(eqx.Module):
     tolerance: float = 1e-10
     max_iterations: int = 100_000
 
+    @in_double_precision
     def run(self, loglik: LogLikelihood, start: PyTree, data: Any = None) -> Solution:
         """Maximise `loglik(params, data)` from `start`."""
         x, restore = flatten(start)

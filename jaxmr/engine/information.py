@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmr.engine.expansion import Expansion, expand
 from jaxmr.engine.linalg import cholesky, solve_factored, solve_lower
+from jaxmr.engine.precision import in_double_precision
 from jaxmr.engine.solution import LogLikelihood, flatten
 
 # A parameter that keeps less than this share of its information, given the others, has only rounding left.
@@ -18,6 +19,7 @@ _SINGULAR = 1e-12
 NEAR_MAXIMUM = 0.01
 
 
+@in_double_precision
 def observed_information(loglik: LogLikelihood, params: PyTree, data: Any = None) -> Float[Array, "param param"]:
     """Minus the Hessian of `loglik(params, data)`, in the order of `ravel_pytree(params)`."""
     x, restore = flatten(params)

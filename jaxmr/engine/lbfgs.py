@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmr.engine.precision import in_double_precision
 from jaxmr.engine.solution import RUNNING, LogLikelihood, Solution, Status, first_status, flatten, iterate
 
 
@@ -30,6 +31,7 @@ class LBFGS(eqx.Module):
     max_iterations: int = 1000
     memory: int = eqx.field(default=10, static=True)
 
+    @in_double_precision
     def run(self, loglik: LogLikelihood, start: PyTree, data: Any = None) -> Solution:
         """Maximise `loglik(params, data)` from `start`."""
         import optax  # late, because it is slow to import and a scan never needs it

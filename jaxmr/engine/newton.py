@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxmr.engine.expansion import Expansion, expand
 from jaxmr.engine.information import factorize
 from jaxmr.engine.linalg import solve_factored
+from jaxmr.engine.precision import in_double_precision
 from jaxmr.engine.solution import (
     RUNNING,
     LogLikelihood,
@@ -56,6 +57,7 @@ class Newton(eqx.Module):
     tolerance: float = 1e-8
     max_iterations: int = 100
 
+    @in_double_precision
     def run(self, loglik: LogLikelihood, start: PyTree, data: Any = None) -> Solution:
         """Maximise `loglik(params, data)` from `start`."""
         x, restore = flatten(start)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmr.engine.precision import in_double_precision
+
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 _PIVOT = 5.0  # s = (t - pivot) / (t + pivot) maps the half line to [-1, 1)
@@ -80,16 +82,20 @@ def _tail(x: Float[ArrayLike, "*shape"]) -> tuple[Array, Array, Array]:
     return jnp.where(left, log_density - logarithm, logarithm), mills, jnp.where(left, excess, x + mills)
 
 
-@jax.custom_jvp
+@in_double_precision
 def log_cdf(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """log Phi(x). In double precision it and its first two derivatives are right to 1e-12, relative."""
-    return _tail(x)[0]
+    return _log_cdf(x)
 
 
-@jax.custom_jvp
+@in_double_precision
 def mills_ratio(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """phi(x) / Phi(x): the derivative of `log_cdf`, and -E(Z | Z < x)."""
-    return _tail(x)[1]
+    return _mills_ratio(x)
+
+
+_log_cdf = jax.custom_jvp(lambda x: _tail(x)[0])
+_mills_ratio = jax.custom_jvp(lambda x: _tail(x)[1])
 
 
 @jax.custom_jvp
@@ -98,7 +104,7 @@ def mean_shortfall(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     return _tail(x)[2]
 
 
-log_cdf.defjvps(lambda dx, _, x: mills_ratio(x) * dx)
+_log_cdf.defjvps(lambda dx, _, x: _mills_ratio(x) * dx)
 # The ratio is zero long before the cap, which only keeps 0 x infinity out.
-mills_ratio.defjvps(lambda dx, mills, x: -mills * jnp.minimum(mean_shortfall(x), 1e3) * dx)
-mean_shortfall.defjvps(lambda dx, shortfall, x: (1 - mills_ratio(x) * shortfall) * dx)
+_mills_ratio.defjvps(lambda dx, mills, x: -mills * jnp.minimum(mean_shortfall(x), 1e3) * dx)
+mean_shortfall.defjvps(lambda dx, shortfall, x: (1 - _mills_ratio(x) * shortfall) * dx)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmr.engine.normal import mills_ratio
+from jaxmr.engine.precision import in_double_precision
 
 _TAIL = 6.4  # standard deviations beyond the integrand's mode, past which lies less than 2e-10 of it
 _NODES = {0.75: (14, 30), 1.5: (32, 48), 4.0: (96, 146), 8.0: (256, 390)}  # for each slope: whole line, truncated
@@ -39,6 +40,7 @@ class Quadrature(eqx.Module):
             weights = np.exp(-0.5 * points**2)
         return points, weights / weights.sum()
 
+    @in_double_precision
     def below(
         self, limit: Float[ArrayLike, "*shape"]
     ) -> tuple[Float[Array, " node *shape"], Float[Array, " node *shape"]]:
@@ -51,6 +53,7 @@ class Quadrature(eqx.Module):
         density = weights * jnp.exp(0.5 * (jax.lax.stop_gradient(jnp.minimum(limit, 0) ** 2) - points**2))
         return points, density / density.sum(axis=0)
 
+    @in_double_precision
     def logistic_mean(
         self, a: Float[Array, " row"], c: Float[Array, " row"], limit: Float[Array, " row"] | None = None
     ) -> Float[Array, " row"]:

@@ -84,7 +84,7 @@ def flatten(params: PyTree) -> tuple[Float[Array, " param"], Callable[[Array], P
     """Parameters as one vector of doubles, and the function that gives a vector their structure."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError(
-            "The engine needs double precision. Call it inside `with jax.enable_x64():`, "
-            "or use jaxmr.engine.maximize, which does that for you."
+            "The engine needs double precision, which cannot be turned on inside your own jit, grad or vmap. "
+            "Call those inside `with jax.enable_x64():`."
         )
     return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), params))

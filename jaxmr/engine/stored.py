@@ -15,14 +15,17 @@ from typing import Any
 
 import jax
 
-from jaxmr.files import replacing
+from jaxmr.files import is_private, replacing
 
 _DIGEST = 32  # bytes
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
 class KernelStore:
-    """For one CPU device. The folder must belong to one kind of processor, and to a user whose code is trusted."""
+    """For one CPU device. The folder must belong to one kind of processor.
+
+    A kernel is machine code, so one is loaded only if nobody but the user could have written it.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder, threading.Lock()
@@ -43,9 +46,10 @@ class KernelStore:
 def _load(path: Path, about: bytes, traced: tuple[Any, ...]) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    with suppress(Exception):
-        content = path.read_bytes()
-        if content[:_DIGEST] == hashlib.sha256(about + content[_DIGEST:]).digest():
+    with suppress(Exception), path.open("rb") as file:
+        content = file.read()
+        is_trusted = is_private(path.parent.stat()) and is_private(os.fstat(file.fileno()))
+        if is_trusted and content[:_DIGEST] == hashlib.sha256(about + content[_DIGEST:]).digest():
             _link_lapack()
             code, results = pickle.loads(content[_DIGEST:])
             return deserialize_and_load(code, jax.tree.structure((traced, {})), results)
@@ -69,6 +73,7 @@ def _save(compiled: Any, path: Path, about: bytes) -> Any:
         code, _, results = serialize(compiled)  # the structure of an Equinox module does not survive pickling
         content = pickle.dumps((code, results))
         unfinished.write_bytes(hashlib.sha256(about + content).digest() + content)
+        unfinished.chmod(0o600)
     return compiled
 
 

@@ -18,7 +18,7 @@ from jaxmr.exposure.parameters import Scalar
 Values = Float[np.ndarray, " person"]
 
 
-@kernel("model")
+@kernel("model", stored=True)
 def information_lost(points: Float[Array, "pair canonical"], problems: Any, model: Model) -> Float[Array, " pair"]:
     """The share of the complete data's information on gamma that is missing, as in the formula of Louis (1982)."""
 

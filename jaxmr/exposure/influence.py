@@ -11,12 +11,12 @@ from jaxmr.exposure.people import People
 from jaxmr.exposure.solved import Linear
 
 
-@kernel("family")
+@kernel("family", stored=True)
 def influences(linears: tuple[Linear, ...], people: People, family: Family) -> list[Float[Array, "out person"]]:
     """For each set of estimates: J I^-1 times each person's score."""
     return [influence(partial(family.logliks, people=people), *linear) for linear in linears]
 
 
-@kernel("family")
+@kernel("family", stored=True)
 def residuals(point: Point, people: People, family: Family) -> tuple[Float[Array, " person"], ...]:
     return family.residuals(point, people)

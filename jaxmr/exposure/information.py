@@ -43,7 +43,7 @@ def information(
         return np.asarray(finite_differences(logistic.loglik, params, replace(people, rule=finer))[1])
 
 
-@kernel("model")
+@kernel("model", stored=True)
 def _by_tiles(values: Float[Array, " param"], problem: Any, model: Model) -> Float[Array, "param param"]:
     def to_point(values: Float[Array, " param"]) -> Float[Array, " canonical"]:
         return jnp.concatenate(model.family.to_canonical(model.params(values)))

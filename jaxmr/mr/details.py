@@ -109,7 +109,7 @@ class PairDetails:
 
     @property
     def _problem(self) -> Any:
-        return self.fitted.model.family.first_pair(jax.device_get(self.fitted.last_problems))
+        return self.fitted.model.family.first_pair(self.fitted.last_problems)
 
     def _direction(self, value: float) -> Float[np.ndarray, "1 2"]:
         """Of length 1, on the standardised scale."""

@@ -3,6 +3,7 @@
 from dataclasses import fields, replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -110,7 +111,8 @@ def fit_with_row(table: Any, options: Options, pairs: Pairs) -> tuple[Fit, pd.Da
     row[role] = tuple(column.name for column in fitted.block.instruments[0])
     if row["status"] == "ok" and not estimator.method.imputes:
         labels = cohort.table.series(pairs.outcomes[0]).index[cohort.design.people]
-        row["_details"] = PairDetails(estimator.model, fitted, labels, frame)
+        on_host = replace(fitted, last_problems=jax.device_get(fitted.last_problems))
+        row["_details"] = PairDetails(estimator.model, on_host, labels, frame)
     return Fit(**{field.name: row[field.name] for field in fields(Fit) if field.name in row}), frame
 
 

@@ -41,7 +41,7 @@ class Fitted:
         return replace(self, pairs=self.pairs.take(which), rows=self.rows[which], solved=solved)
 
     def fail(self, i: int, error: DataError) -> None:
-        self.solved.status[i] = Status.NOT_CONVERGED  # type: ignore[index]
+        self.solved.status[i] = Status.NOT_CONVERGED
         self.errors[int(self.rows[i])] = error
 
     def without_likelihood_ratios(self) -> "Fitted":
@@ -94,11 +94,11 @@ class Fitted:
         block = self.block
         e, o = self.pairs.at(i)
         return People(
-            instruments=block.genotypes[e],  # type: ignore[arg-type]
+            instruments=block.genotypes[e],
             covariates=block.covariates_on_device,
             outcome=block.outcomes[o].values,  # type: ignore[arg-type]
             exposure=block.exposures[e].values,  # type: ignore[arg-type]
             codes=informative_codes(block, e, self.set_aside.get((e, o))),  # type: ignore[arg-type]
-            weight=block.group.weights * block.people(e, o),  # type: ignore[arg-type]
+            weight=block.group.weights * block.people(e, o),
             rule=Quadrature(0 if self.solved.slope is None else self.solved.slope[i]),
         )

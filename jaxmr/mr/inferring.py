@@ -63,7 +63,7 @@ def _estimates(fitted: Fitted) -> Columns:
         columns["rho"] = solved.values[:, -1]
     if solved.df is not None:
         columns["df"] = solved.df[:, gamma]
-    return columns  # type: ignore[return-value]
+    return columns
 
 
 def _loglik(fitted: Fitted) -> PerPair:

@@ -21,7 +21,7 @@ from jaxmr.results.columns import TESTS
 from jaxmr.results.pvalues import qvalues
 from jaxmr.runner.devices import serial_blas
 from jaxmr.runner.identity import Identity
-from jaxmr.runner.job import Lacks, Names, Part
+from jaxmr.runner.job import Lacks, Names
 from jaxmr.runner.memory import MemoryBudget
 from jaxmr.runner.options import RunOptions
 from jaxmr.runner.results import ResultBuffer
@@ -33,6 +33,11 @@ class ScanJob:
 
     names = Names(job="scan", rows="pairs", details="instruments")
     identity_rules = IDENTITY_RULES
+    corrections = (
+        "The checkpoint has pairs from an earlier release, which dropped variants listed on the other strand, took a "
+        "batch that was not run for non-detects, and could read PLINK's -9 as a number. If your data have any of "
+        "these, delete the checkpoint and run the scan again.",
+    )
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
@@ -47,9 +52,6 @@ class ScanJob:
     def stages(self, budget: MemoryBudget, lacks: Lacks) -> list[GroupReader]:
         unread = set(range(len(self.analysis.pairs.exposures)))
         return [GroupReader(self.analysis, group, lacks, unread) for group in plan_scan(self.analysis, budget)]
-
-    def upgrade(self, stored: Part) -> Part:
-        return stored
 
 
 @dataclass(frozen=True)

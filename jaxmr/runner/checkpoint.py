@@ -39,13 +39,15 @@ class Checkpoint:
         self._names = job.names
         self._job_digest = ""  # which each part carries
         self._n_damaged = 0
+        self._fewest_corrections = len(job.corrections)  # of any part that was loaded
 
     @property
     def notes(self) -> list[str]:
-        if not self._n_damaged:
-            return []
-        ignored = counted(self._n_damaged, "damaged file")
-        return [f"Ignored {ignored} in {self._folder}, and fitted the {self._names.rows} again."]
+        notes = list(self._job.corrections[self._fewest_corrections :])
+        if self._n_damaged:
+            ignored = counted(self._n_damaged, "damaged file")
+            notes.append(f"Ignored {ignored} in {self._folder}, and fitted the {self._names.rows} again.")
+        return notes
 
     def claim(self) -> None:
         """Make the folder this job's, or raise if it is another's."""
@@ -84,6 +86,7 @@ class Checkpoint:
             "scan": self._job_digest,
             "methods": repeats,
             "notes": part.notes,
+            "corrections": len(self._job.corrections),
         }
         path = self._folder / f"{self._names.rows}-{part.rows.min():09d}-{uuid.uuid4().hex[:12]}.zip"
         with replacing(path) as unfinished, zipfile.ZipFile(unfinished, "w") as archive:
@@ -117,13 +120,13 @@ class Checkpoint:
         if about["scan"] != self._job_digest:
             raise DataError(f"{path} belongs to another {self._names.job}. Remove it from the folder.")
         columns = {name: table[name].to_numpy().reshape(-1, about["methods"]) for name in table.column_names}
-        part = Part(
+        self._fewest_corrections = min(self._fewest_corrections, about.get("corrections", 0))
+        return Part(
             rows=np.array(columns.pop("row")[:, 0]),
             columns=columns,
             details=None if details is None else details.to_pandas().set_index("row"),
             notes=[tuple(note) for note in about["notes"]],
         )
-        return self._job.upgrade(part)
 
 
 def _to_parquet(table: pa.Table) -> bytes:

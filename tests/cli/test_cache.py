@@ -3,10 +3,12 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from jaxmr import simulate
+from jaxmr.cli import cache
 
 
 @pytest.fixture
@@ -29,7 +31,7 @@ def fit(tmp_path):
 def test_a_kernel_is_loaded_and_a_lost_or_unwritable_one_costs_only_time(fit, tmp_path):
     printed, compiled = fit()
     assert compiled
-    (kernel,) = tmp_path.glob("cache/*/*.kernel")
+    kernel = max(tmp_path.glob("cache/*/*.kernel"), key=lambda path: path.stat().st_size)  # the solver's
     kernel.unlink()
     assert [fit(), fit()] == [(printed, True), (printed, False)]
     kernel.unlink()
@@ -42,3 +44,13 @@ def test_the_binary_kernel_is_loaded_too(fit):
     printed, compiled = fit(*flags)
     assert compiled
     assert fit(*flags) == (printed, False)
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, monkeypatch, capsys):
+    (tmp_path / cache._processor()).mkdir()
+    (tmp_path / cache._processor()).chmod(0o777)
+    monkeypatch.setenv("JAXMR_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=SimpleNamespace(jax_compilation_cache_dir=None)))
+    monkeypatch.setattr(cache, "keep_kernels", pytest.fail)
+    cache.use_compile_cache()
+    assert "Compiled code is not kept, since others own" in capsys.readouterr().err

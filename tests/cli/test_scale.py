@@ -125,7 +125,7 @@ def test_a_large_parquet_file_is_read_a_column_at_a_time(command, line, monkeypa
     assert "assay.parquet cannot be read" in said
 
 
-def test_the_command_survives_ctrl_c_a_kill_and_a_disk_that_takes_no_more(command):
+def test_the_command_survives_ctrl_c_a_kill_and_a_disk_that_takes_no_more(command, kernel_cache):
     study = metabolome(n=3000, assayed=900, exposures=40, outcomes=6, covariates=3)
     line = [*write_study(study, Path()), "--memory", "1MB"]
     command("", *line)
@@ -136,7 +136,7 @@ def test_the_command_survives_ctrl_c_a_kill_and_a_disk_that_takes_no_more(comman
         code = f"import resource, signal, sys; from jaxmr.cli import main; {first}\nsys.exit(main())"
         return [sys.executable, "-c", code, *line, "--checkpoint", "kept"]
 
-    settings = {"env": {**os.environ, "JAXMR_CACHE_DIR": "cache"}, "stderr": subprocess.PIPE, "text": True}
+    settings = {"env": {**os.environ, "JAXMR_CACHE_DIR": str(kernel_cache)}, "stderr": subprocess.PIPE, "text": True}
 
     def stored():
         return len(list(Path("kept").glob("*.zip")))

@@ -131,14 +131,14 @@ def test_slow_em_stops_by_distance_left_and_not_by_step():
     assert abs(engine.maximize(lambda x, _: -(x**2), 1.0, solver=solver).params) < 1.1e-6
 
 
-def test_single_precision_is_refused_and_the_setting_left_alone():
+def test_a_solver_runs_in_double_precision_or_not_at_all_and_the_setting_is_left_alone():
     engine.maximize(linkage, 0.5, COUNTS)
+    assert float(Newton().run(linkage, 0.5, COUNTS).params) == pytest.approx((15 + np.sqrt(53809)) / 394, rel=1e-14)
     assert jnp.zeros(1).dtype == jnp.float32
     with pytest.raises(RuntimeError, match="enable_x64"):
-        Newton().run(linkage, 0.5, COUNTS)
+        jax.jit(lambda: Newton().run(linkage, 0.5, COUNTS))()
 
 
-@pytest.mark.usefixtures("x64")
 def test_observed_information_follows_the_order_of_the_leaves():
     y = np.array([1.0, 3.0])
     information = engine.observed_information(normal, {"mean": 2.0, "sd": 1.0}, y)

@@ -5,12 +5,12 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
-from tests.exposure.test_sets import random_effects
 
 from jaxmr.inference import pleiotropy
 from jaxmr.inference.effects import Effects, direction
 from jaxmr.inference.minimum_distance import minimum_distance
 from tests.helpers import COVARIATES, cohort, fit
+from tests.inference.test_sets import random_effects
 
 THREE = ["G1", "G2", "G3"]
 

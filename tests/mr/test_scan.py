@@ -77,27 +77,18 @@ def test_intervals_cover_the_true_effects():
     assert 0.92 < (z.abs() < 1.96).mean() < 0.98
 
 
-def test_a_scan_compiles_once_for_one_instrument_and_once_for_several():
+def test_a_scan_compiles_once_for_one_instrument_and_once_for_several(compiled):
     study = metabolome(n=1500, assayed=900, exposures=40, outcomes=3, covariates=2, instruments=6, mean_below=0.3)
     instruments = {name: snps[: 1 + i % 6] for i, (name, snps) in enumerate(study.instruments.items())}
     model = {"instruments": instruments, "covariates": study.covariates, "assay": jaxmr.Assay(lower=study.lower)}
-    compiled = []
-
-    def listen(event, *_, fun_name="", **__):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        jaxmr.scan(study.table, outcomes=study.effects.columns, **model)
-        assert 1 <= compiled.count("jit(solve_batch)") <= 2
-        assert set(compiled) <= {"jit(sum_shared)", "jit(sum_block)", "jit(gather)", "jit(solve_batch)"}
-        assert max(map(compiled.count, compiled)) <= 2
-        compiled.clear()
-        jaxmr.scan(study.table[100:], outcomes=["trait_1"], tolerance=1e-6, **model)
-        assert not compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    jaxmr.scan(study.table, outcomes=study.effects.columns, **model)
+    assert 1 <= compiled.count("jit(solve_batch)") <= 2
+    compiled[:] = [name for name in compiled if name != "jit(<lambda>)"]  # the trials of XLA's options
+    assert set(compiled) <= {"jit(sum_shared)", "jit(sum_block)", "jit(gather)", "jit(solve_batch)"}
+    assert max(map(compiled.count, compiled)) <= 2
+    compiled.clear()
+    jaxmr.scan(study.table[100:], outcomes=["trait_1"], tolerance=1e-6, **model)
+    assert not compiled
 
 
 def test_the_users_jax_settings_are_left_alone():

@@ -86,6 +86,7 @@ def test_a_released_checkpoint_resumes(command, stored, lost):
     status, _, said = command(cases.CHECKPOINTED)
     assert status == 0, said
     assert f"{4 - 2 * lost} of 4 pairs came from the checkpoint" in said
+    assert "has pairs from an earlier release" in said
     for name in ("results.tsv", "instruments.tsv"):
         assert_extends(read(name), read(RELEASE / name))
     command(cases.SCAN, "--out", "fresh.tsv")

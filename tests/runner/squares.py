@@ -20,6 +20,7 @@ class Squares:
     fatal_row: int = -1  # whose worker dies
     names = Names(job="table", rows="numbers", details="divisors")
     kept_columns = ("square",)
+    corrections = ()
 
     @property
     def identity(self):
@@ -31,9 +32,6 @@ class Squares:
 
     def stages(self, budget, lacks):
         return [Stage(rows, lacks, self.fatal_row) for rows in np.array_split(np.arange(self.n_rows), 2)]
-
-    def upgrade(self, stored):
-        return stored
 
 
 class Stage:

@@ -167,4 +167,5 @@ def test_a_checkpoint_of_format_1_still_opens(tmp_path, solved):
     table = pd.read_csv(STORED / "cohort.csv").round(2)
     results = helpers.scan(table, checkpoint=shutil.copytree(STORED, tmp_path, dirs_exist_ok=True))
     assert not solved
+    assert "an earlier release" in results.attrs["notes"][-1]
     pd.testing.assert_frame_equal(results.drop(columns="iterations"), helpers.scan(table).drop(columns="iterations"))

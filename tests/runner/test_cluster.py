@@ -24,9 +24,11 @@ from tests.runner.squares import Squares
 
 
 @pytest.fixture(scope="module")
-def client(tmp_path_factory):
+def client(tmp_path_factory, kernel_cache):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path_factory.mktemp("dask")}
     settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    settings["env"] = {"JAXMR_CACHE_DIR": str(kernel_cache)}
+    settings["preload"] = ["from jaxmr.cli.cache import use_compile_cache\nuse_compile_cache()"]
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
         distributed.Client(local, set_as_default=False) as client,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ class BlockPairs(NamedTuple):
     def take(self, which: Positions | Bool[np.ndarray, " pair"]) -> "BlockPairs":
         return BlockPairs(self.exposure[which], self.outcome[which])
 
-    def at(self, i: int) -> Pair:
+    def at(self, i: Any) -> Pair:
         return int(self.exposure[i]), int(self.outcome[i])
 
     def each(self) -> Iterator[Pair]:
@@ -117,6 +117,12 @@ class Block:
         n_exact, n_below, n_above = np.moveaxis(totals.counts[used].astype(np.int64), -1, 0)
         n = np.broadcast_to(group.n_known, n_exact.shape)
         self.counts = Counts(n, n_exact, n_below, n_above, n - n_exact - n_below - n_above)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A `Fit` may be pickled, and JAX would load its own arrays in single precision."""
+        return {
+            name: jax.device_get(value) if name.endswith("_on_device") else value for name, value in vars(self).items()
+        }
 
     @property
     def is_association(self) -> bool:

@@ -8,7 +8,7 @@ The columns of a pair are d = (G, Z, Y, S): the instruments, the covariates, the
 an exposure's *own* columns. Z and Y are *shared* by all the exposures.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -35,7 +35,7 @@ class PeopleList(NamedTuple):
     """Some people, by their rows. A set of most of the people is held as the list of the others."""
 
     rows: Int[Array, "*list room"]
-    count: Int[Array, "*list"]
+    length: Int[Array, "*list"]
     is_complement: Bool[Array, "*list"]
 
 
@@ -100,7 +100,7 @@ class BlockTotals(NamedTuple):
 
 
 def list_people(
-    sets: Sequence[Bool[np.ndarray, " member"]], slots: int, room: int, among: Int[np.ndarray, " member"] | None = None
+    sets: Bool[np.ndarray, "set member"], slots: int, room: int, among: Int[np.ndarray, " member"] | None = None
 ) -> PeopleList:
     """Each set or its complement, whichever is shorter, within the rows `among`. Spare slots hold the empty set."""
     rows = aligned_zeros(slots, round_up(room // 2, _SHORT_TILE), dtype=np.int32)
@@ -215,7 +215,8 @@ def _own_products(
 
 def _times(left: Float[Array, "i j row"], right: Float[Array, "row k"]) -> Float[Array, "i j k"]:
     """As one large product, not a batch of small ones."""
-    return (left.reshape(-1, len(right)) @ right).reshape(*left.shape[:2], -1)
+    i, j, rows = left.shape
+    return (left.reshape(i * j, rows) @ right).reshape(i, j, right.shape[1])
 
 
 def _assemble(
@@ -255,12 +256,12 @@ def _sum_list(term: Callable[[Rows, Weights], Total], people: PeopleList, tile: 
     @jax.jit  # so that it is traced once
     def of_tile(i: Int[Array, ""]) -> Total:
         rows = jax.lax.dynamic_slice_in_dim(people.rows, i * tile, tile, allow_negative_indices=False)
-        return term(rows, 1.0 * (i * tile + np.arange(tile) < people.count))
+        return term(rows, 1.0 * (i * tile + np.arange(tile) < people.length))
 
     def add(i: Int[Array, ""], sums: Total) -> Total:
         return jax.tree.map(jnp.add, sums, of_tile(i))
 
-    tiles = -(-people.count // tile)
+    tiles = -(-people.length // tile)
     zero = jax.tree.map(jnp.zeros_like, of_tile.eval_shape(tiles))
     return jax.lax.fori_loop(jnp.zeros_like(tiles), tiles, add, zero)
 

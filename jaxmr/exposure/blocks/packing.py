@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import special
 
 from jaxmr.engine.compiled import kernel
@@ -118,19 +118,19 @@ class _Packer:
         layout = _Layout(exposure, padded.outcome, group_of_tile, people, side)  # type: ignore[arg-type]
         with jax.enable_x64():
             shared = block.group.on_device().columns
-            grams, slack, pool = gather(shared, block.own_on_device, block.grams_on_device, layout)
+            grams, slack, rows = gather(shared, block.own_on_device, block.grams_on_device, layout)
         data = Grams(block.weight_all[padded], block.weight_exact[padded], *grams)
         has_censored = span[:, 1:] > span[:, :1]
-        return Problem(data, slack, self._tilts[exposure] * has_censored, self._midpoints[exposure], span, pool)  # type: ignore[arg-type]
+        return Problem(data, slack, self._tilts[exposure] * has_censored, self._midpoints[exposure], span, Tiles(*rows))  # type: ignore[arg-type]
 
 
 @kernel(stored=True)
 def gather(
     shared: SharedColumns, own: OwnColumns, grams: BlockGrams, layout: _Layout
-) -> tuple[BlockGrams, Float[Array, "group lane column column"], Tiles]:
-    """A batch's Gram matrices, a slack of zero, and its censored rows."""
+) -> tuple[BlockGrams, Float[Array, "group lane column column"], tuple[Array, Array, Array, Array]]:
+    """A batch's Gram matrices, a slack of zero, and the fields of its `Tiles`, which a stored kernel cannot return."""
 
-    def pick(array: Array, *index: Array) -> Array:
+    def pick(array: Array, *index: Int[ArrayLike, "..."]) -> Array:
         return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     p = shared.n_covariates
@@ -143,7 +143,7 @@ def gather(
         pick(own.values, exposure, people),
     ]
     weight = pick(shared.known, outcome, people) * (pick(shared.weights, people) * jnp.abs(layout.side)[:, None])
-    tiles = Tiles(jnp.concatenate(columns, axis=1), pick(shared.values, people, p + outcome), layout.side, weight)
+    tiles = jnp.concatenate(columns, axis=1), pick(shared.values, people, p + outcome), layout.side, weight
     grams = BlockGrams(*(pick(gram, layout.exposure[:, None], layout.outcomes) for gram in grams))
     return grams, jnp.zeros_like(grams.gram_exact), tiles
 
@@ -153,7 +153,7 @@ def _with_set_aside(problems: Problem, block: Block, members: BlockPairs, set_as
     problems = jax.tree.map(np.array, problems)
     z = block.covariates
     for group, lane in np.ndindex(members.exposure.shape):
-        if levels := set_aside.get((members.exposure[group, lane], members.outcome[group, lane])):
+        if levels := set_aside.get(members.at((group, lane))):
             n_exact = problems.data.n_exact[group, lane]
             problems.data.gram_all[group, lane, z, z] += n_exact * levels.absent @ levels.absent.T
             problems.slack[group, lane, z, z] = n_exact * levels.flat @ levels.flat.T

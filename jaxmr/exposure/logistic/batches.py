@@ -26,7 +26,7 @@ class _Rows(NamedTuple):
     """Pairs that have the same rows, and so can share a batch."""
 
     exposure: int
-    outcome: int | None  # if it has levels set aside, which change the rows
+    outcome: int  # if it has levels set aside, which change the rows; otherwise -1
 
 
 def pairs_in_batch() -> int:
@@ -52,12 +52,12 @@ def solve_pairs(
 
     alike: dict[_Rows, dict[float, list[int]]] = defaultdict(lambda: defaultdict(list))
     for position, (e, o) in enumerate(pairs.each()):
-        rows = _Rows(e, o if (e, o) in set_aside else None)
+        rows = _Rows(e, o if (e, o) in set_aside else -1)
         alike[rows][Quadrature(_guess_slope(block, e, o)).slope].append(position)
 
     size = pairs_in_batch() if block.shape.groups > 1 else 1
     for rows, by_slope in alike.items():
-        packer = _Packer(block, rows.exposure, set_aside.get(rows))  # type: ignore[call-overload]
+        packer = _Packer(block, rows.exposure, set_aside.get((rows.exposure, rows.outcome)))
         for slope, positions in by_slope.items():
             for start in range(0, len(positions), size):
                 yield from solve(packer, np.array(positions[start : start + size]), Quadrature(slope), size)
