@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,12 +30,15 @@ class Formula:
         self.categorical: list[str] = []  # the columns inside C()
         with self._explained():
             self._parsed = formulaic.Formula(text)
+            slips = list(_dropped_terms(formulaic.parser.DefaultFormulaParser().get_ast(text)))
             factors = [factor for term in self._parsed for factor in term.factors]
             self.columns = list(
                 dict.fromkeys(name for f in factors for name in self._names(f.expr, f.eval_method.value))
             )
         if not any(factor.expr == "1" for factor in factors):
             raise DataError(f"The formula {text!r} removes the intercept, which the model needs. Put it back.")
+        if slips:
+            raise DataError(f"The formula {text!r} would lose a term: {slips[0]}")
 
     def evaluate(self, frame: pd.DataFrame) -> Iterator[tuple[str, str, Float[np.ndarray, " person"]]]:
         """Each column but the intercept: its name, the name of what it comes from, and its values."""
@@ -69,3 +73,41 @@ class Formula:
                 f"The formula {self._text!r} cannot be used: {reason} Write a power as I(age**2), a factor as "
                 "C(centre) or C(centre, Treatment('2')), and an unusual name in `backticks`."
             ) from None
+
+
+def _dropped_terms(node: Any) -> Iterator[str]:
+    """A formula's operators act on sets of terms, so what looks like arithmetic may do nothing."""
+    if not hasattr(node, "operator"):
+        return
+    symbol = node.operator.symbol
+    if len(node.args) == 2 and symbol in ("**", "^", "*", ":", "-"):
+        left, right = map(_terms, node.args)
+        if symbol in ("**", "^") and len(left - {"1"}) == 1:
+            base = _spelled(node.args[0])
+            power = _spelled(node.args[1])
+            yield f"{base}{symbol}{power} adds no power of {base}. Write I({base}**{power})."
+        elif symbol in ("*", ":") and (shared := left & right - {"1"}):
+            base = min(shared)
+            yield f"{base}{symbol}{base} is only {base}. Write I({base}**2)."
+        elif symbol == "-" and not (left | {"0", "1"}) & right:
+            removed = _spelled(node.args[1])
+            yield (
+                f"a minus sign removes terms, and {removed} is not among them. "
+                f"Write a difference inside I(), as in I(x - {removed})."
+            )
+    for operand in node.args:
+        yield from _dropped_terms(operand)
+
+
+def _terms(node: Any) -> set[str]:
+    """Each with its factors in one order."""
+    if not hasattr(node, "operator") and node.token.replace(".", "").isdigit():
+        return {node.token}
+    return {":".join(sorted(factor.expr for factor in term.factors)) for term in node.to_terms()}
+
+
+def _spelled(node: Any) -> str:
+    if not hasattr(node, "operator"):
+        is_odd_name = node.kind.value == "name" and not node.token.isidentifier()
+        return f"`{node.token}`" if is_odd_name else node.token
+    return "(" + f" {node.operator.symbol} ".join(map(_spelled, node.args)) + ")"
