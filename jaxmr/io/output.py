@@ -73,7 +73,8 @@ class TableWriter:
             if risky := {cell: text for cell in table[name].unique() if (text := _as_text(cell)) is not cell}:
                 table[name] = table[name].astype(object).replace(risky)
         layout: dict[str, Any] = {"sep": DELIMITERS[self._suffix], "na_rep": "NA", "lineterminator": "\n"}
-        table.to_csv(self._file, header=first, index=False, **layout)
+        headings = [str(_as_text(name)) for name in table.columns]
+        table.to_csv(self._file, header=headings if first else False, index=False, **layout)
 
     def _append_parquet(self, table: pd.DataFrame) -> None:
         import pyarrow.parquet  # late, because it is slow to import
