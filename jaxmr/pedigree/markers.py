@@ -17,7 +17,7 @@ from jaxmr.pedigree.people import People, texts
 
 _UNTYPED = MISSING | {"0", "x", "?", "-", "n"}
 _DOSAGES = {"0": "1/1", "1": "1/2", "2": "2/2"}
-_NOT_AUTOSOMES = ("x", "y", "xy", "m", "mt")
+_NOT_AUTOSOMES = ("x", "y", "xy", "m", "mt", "999")  # Merlin numbers the X 999
 _LONGEST = 2000  # cM; more than any chromosome, so the positions are base pairs
 _MORGANS = 3  # the longest human chromosome
 _ROUNDING = 0.02  # in a sum of printed frequencies
