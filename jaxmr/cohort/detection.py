@@ -1,6 +1,7 @@
 """Which of an exposure's values are exact, censored or unmeasured, and at what limits."""
 
 import math
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -18,6 +19,7 @@ Values = Float[np.ndarray, " row"]
 Codes = Int[np.ndarray, " row"]
 
 _ROUNDING = 1e-6  # relative; enough for single precision, and for seven printed digits
+_NAMED_AS_LOG = re.compile(r"(?i)(^|[\W_])(npx|ln|log(2|10)?)([\W_]|$)")
 _CODES = "The codes are 0 exact, 1 below the limit, 2 above the limit and 3 unmeasured."
 _ANSWERS = dict.fromkeys(["1", "true", "yes", "y", "t"], True) | dict.fromkeys(["0", "false", "no", "n", "f"], False)
 
@@ -53,6 +55,14 @@ class Detector:
         self._table.check(name, cells.Cells(values, codes))
         self._suspects.check_spikes(name, values)
 
+        if self._assay.log and (self._table.holds_logarithms(name) or _NAMED_AS_LOG.search(name)):
+            self._notes.warn(
+                "NAMES: the values seem to be logarithms already, as NPX is, and are logged again. Leave out log "
+                "(--log).",
+                name,
+            )
+
+        codes = self._set_aside_not_run(name, values, codes)
         blank = np.isnan(values) & (codes == EXACT)
         if self._assay.nondetect not in (None, "none"):
             values, codes = self._mark_nondetects(name, values, codes, blank)
@@ -70,6 +80,27 @@ class Detector:
         if self._assay.nondetect is None and censoring is None:
             self._suspects.check_nondetects(name, values, codes, blank if people is not None else None)
         return values, codes
+
+    def _set_aside_not_run(self, name: str, values: Values, codes: Codes) -> Codes:
+        """Where blanks stand for non-detects, a batch that has nothing but blanks was not run."""
+        column = own_setting(self._assay, "batch", name)
+        if column is None:
+            return codes
+        if self._table.marks_blanks_as_nondetects(name):
+            blank = np.isnan(values) & (codes == BELOW)
+        elif self._assay.nondetect == "blank":
+            blank = np.isnan(values) & (codes == EXACT)
+        else:
+            return codes
+        levels, batch = self._batches(column)
+        reported = ~blank & (codes != UNMEASURED)
+        not_run = blank & (batch >= 0) & ~np.isin(batch, batch[reported])
+        if not_run.any():
+            empty = listing(levels[i] for i in np.unique(batch[not_run]))
+            self._notes.add(
+                f"NAMES: there is no value at all where {column!r} is {empty}, so those people are unmeasured.", name
+            )
+        return np.where(not_run, np.int8(UNMEASURED), codes)
 
     def _no_value(self, name: str, rows: Rows, censoring: str) -> DataError:
         return DataError(

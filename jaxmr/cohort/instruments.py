@@ -97,7 +97,6 @@ class Genotyper:
                 raise Unusable("every call is missing")
             raise DataError(f"{self._table.where(column)} has no genotypes. Drop it.", "constant_instrument")
         if not (are_dosages := bool(low >= 0 and high <= 2)):
-            self._suspects.check_spikes(column, values)
             self._suspects.check_genotypes(column, values[~np.isnan(values)], alleles is not None)
         if incomplete:
             missing = np.isnan(values)

@@ -7,6 +7,8 @@ from jaxmr.cohort.codes import BELOW, EXACT, UNMEASURED
 from jaxmr.cohort.notes import Notes
 
 SENTINELS = (-9, -99, -999, -9999)
+# UK Biobank's answers: do not know, prefer not to answer, none of the above, less than one
+_BIOBANK_CODES = (-1, -3, -7, -10, -121, -818)
 _FEW, _SHARE = 3, 0.01  # a pattern needs this many cells, and this share of the assayed
 _SETTLE = "If they are non-detects, say so with nondetect={0!r} (--nondetect {0}); if not, with nondetect='none'."
 
@@ -18,8 +20,29 @@ class Suspects:
         self._measured: dict[str, int] = {}  # for exposures whose blanks only the other exposures can judge
 
     def check_spikes(self, name: str, values: Float[np.ndarray, " row"]) -> None:
-        if not np.fmin.reduce(values, initial=0) <= max(SENTINELS):
+        """For any column of numbers but a genotype."""
+        least = np.fmin.reduce(values, initial=0)
+        if least <= max(SENTINELS):
+            self._check_sentinels(name, values)
+        if least in _BIOBANK_CODES:
+            self._check_biobank_codes(name, values)
+
+    def _check_biobank_codes(self, name: str, values: Float[np.ndarray, " row"]) -> None:
+        negative = values[values < 0]
+        codes = np.unique(negative)[::-1]
+        if not np.isin(codes, _BIOBANK_CODES).all() or codes[0] not in (-1, -3):
             return
+        is_contrast = codes[-1] == -1 and np.nanmax(values) <= 1 and negative.size > 0.1 * values.size
+        if not is_contrast:
+            written = " ".join(f"{code:g}" for code in codes)
+            self._notes.warn(
+                f"NAMES: no value is negative but for {written}, read as numbers. UK Biobank writes -1 for 'do not "
+                "know' and -3 for 'prefer not to answer'. If they mean missing, declare them with missing_codes "
+                f"(--missing-codes {written}).",
+                name,
+            )
+
+    def _check_sentinels(self, name: str, values: Float[np.ndarray, " row"]) -> None:
         for code in SENTINELS:
             count = np.count_nonzero(values == code)
             if count > 2 * np.count_nonzero((np.abs(values - code) <= 1) & (values != code)):
@@ -31,6 +54,7 @@ class Suspects:
 
     def check_genotypes(self, name: str, values: Float[np.ndarray, " row"], counts_allele: bool) -> None:
         """For an instrument with values outside 0 to 2."""
+        self._check_sentinels(name, values)
         stray = np.unique(values[(values < 0) | (values > 2)])
         coded = np.isin(stray, (-1, 9, 99)).all() and np.isin(values, (0, 1, 2, *stray)).all() and 2 in values
         if (counts_allele or coded) and not np.isin(stray, SENTINELS).all():

@@ -71,9 +71,10 @@ class Table:
         """A column's cells. One that holds a missing-value code is NaN, and marked UNMEASURED."""
         plain = self._plain(name)
         values, marks = cells.parse_column(self.series(name)) if plain is None else cells.of_numbers(plain)
-        if not (self._missing or self._missing_words) or self.from_genotype_file(name):
+        if not self._has_codes(name):
             return cells.Cells(values, marks)
-        coded = np.isin(values, [cell.value for cell in self._missing]) & (marks == 0)
+        numbers = [*(cell.value for cell in self._missing), *self.own_missing_codes(name)]
+        coded = np.isin(values, numbers) & (marks == 0)
         if self._missing_words and marks.any():
             coded[marks != 0] = self.series(name)[marks != 0].map(cells.folded).isin(self._missing_words)
         return cells.Cells(np.where(coded, np.nan, values), np.where(coded, np.int8(UNMEASURED), marks))
@@ -81,7 +82,7 @@ class Table:
     def numbers(self, name: str, *, ignore: Rows | None = None, infinite: bool = False) -> Float[np.ndarray, " row"]:
         """A column as doubles, NaN where missing or ignored. It may share memory with the user's table."""
         plain = self._plain(name)
-        if plain is not None and plain.dtype.kind != "f" and ignore is None and not self._missing:
+        if plain is not None and plain.dtype.kind != "f" and ignore is None and not self._has_codes(name):
             return plain.astype(float)  # whole numbers, such as genotypes, hide nothing
         values, marks = self.read(name)
         if ignore is not None:
@@ -113,8 +114,9 @@ class Table:
     def labels(self, name: str) -> tuple[list[str], Int[np.ndarray, " row"]]:
         """As `cells.labels`."""
         series = self.series(name)
-        coded = self._missing or self._missing_words
-        levels, codes = cells.labels(series.mask(self.read(name).marks == UNMEASURED) if coded else series)
+        if self._has_codes(name):
+            series = series.mask(self.read(name).marks == UNMEASURED)
+        levels, codes = cells.labels(series)
         if twins := sorted({level[:-2] for level in levels if level.endswith(".0")}.intersection(levels)):
             raise DataError(f"{self.where(name)} has both {twins[0]!r} and '{twins[0]}.0'. Spell them alike.")
         return levels, codes
@@ -130,7 +132,23 @@ class Table:
         return None
 
     def from_genotype_file(self, name: str) -> bool:
-        """Such a format has its own mark for a missing call, so the user's codes do not apply."""
+        """Whether it comes from such a file, as a variant or as a fact about each sample."""
+        return False
+
+    def marks_missing_calls(self, name: str) -> bool:
+        """A genotype file has its own mark for a missing call, so the user's codes do not apply to its variants."""
+        return False
+
+    def own_missing_codes(self, name: str) -> tuple[float, ...]:
+        """The numbers that mean missing in this column's format."""
+        return ()
+
+    def holds_logarithms(self, name: str) -> bool:
+        """Whether its format says so."""
+        return False
+
+    def marks_blanks_as_nondetects(self, name: str) -> bool:
+        """Whether its non-detects were blank in the file."""
         return False
 
     def from_vendor(self, name: str) -> bool:
@@ -151,6 +169,10 @@ class Table:
 
     def show(self, name: str, rows: Rows) -> str:
         return listing(dict.fromkeys(map(str, self.series(name)[rows])))
+
+    def _has_codes(self, name: str) -> bool:
+        coded = self._missing or self._missing_words or self.own_missing_codes(name)
+        return bool(coded) and not self.marks_missing_calls(name)
 
     def _plain(self, name: str) -> Shaped[np.ndarray, " row"] | None:
         """A column of numbers that a frame holds as a NumPy array."""

@@ -19,7 +19,8 @@ def prepare(assay: Assay, table: Table, name: str, values: Values, codes: Codes)
         if (bad := values <= 0).any():
             raise DataError(
                 f"{table.where(name, bad)} has a value or limit that is not positive, and so has no log. If zeros "
-                "are non-detects, say so with nondetect='zero' (--nondetect zero), or give a positive lower limit.",
+                "are non-detects, say so with nondetect='zero' (--nondetect zero), or give a positive lower limit. "
+                "If the values are logarithms already, as NPX is, leave out log (--log).",
                 "not_positive",
             )
         values = np.log(values)
