@@ -14,16 +14,15 @@ import pandas as pd
 from jaxmr import pedigree
 from jaxmr.cli import outputs
 from jaxmr.cli.cache import use_compile_cache
+from jaxmr.cli.names import KnownNames, Resolver
 from jaxmr.cli.outputs import say
 from jaxmr.cli.parser import keywords
 from jaxmr.cohort.assay import Assay
-from jaxmr.cohort.cells import PLAIN_NUMBER, clean
+from jaxmr.cohort.cells import PLAIN_NUMBER
 from jaxmr.cohort.formula import is_formula
 from jaxmr.cohort.table import Table
-from jaxmr.errors import DataError, DataWarning, suggestion
+from jaxmr.errors import DataError, DataWarning
 from jaxmr.io import Dataset, read_merlin, read_table
-from jaxmr.io.catalog import matching
-from jaxmr.io.text import TextFile
 from jaxmr.pedigree.loci import Position, locus_name
 from jaxmr.pedigree.markers import columns_named
 from jaxmr.results.pvalues import format_pvalue
@@ -144,18 +143,10 @@ class Job:
         return Table(frame, str(path))
 
     def _names(self, words: list[str], known: list[str]) -> list[str]:
-        found = []
-        for word in words:
-            if word.startswith("@") and word not in known:
-                self._files.append(path := Path(word[1:]).expanduser())
-                found += [clean(line) for line in TextFile(path, None).lines() if line.strip()]
-            elif word in known or not {"*", "?"} & set(word):
-                found.append(word)
-            elif matches := matching(word, known):
-                found += matches
-            else:
-                raise DataError(f"No name matches {word!r}. {suggestion(word, known)}")
-        return list(dict.fromkeys(found))
+        resolver = Resolver(KnownNames(known))
+        found = resolver.columns(words, "name") or []
+        self._files += resolver.files
+        return found
 
 
 def _number(word: str) -> float | str:

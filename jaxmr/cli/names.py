@@ -2,22 +2,50 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from pathlib import Path
+from typing import Protocol
 
 from jaxmr.cohort.cells import PLAIN_NUMBER, clean, folded
 from jaxmr.errors import DataError, listing, suggestion
-from jaxmr.io.catalog import Catalog, matching
+from jaxmr.io.catalog import matching
 from jaxmr.io.text import TextFile
 
 Setting = float | str | None
 
 
-class Resolver:
-    """Resolves words against a cohort's files, and remembers the lists that it opens."""
+class Namespace(Protocol):
+    """The names that a word may stand for, such as a `Catalog`'s."""
 
-    def __init__(self, catalog: Catalog, encoding: str | None) -> None:
-        self._catalog, self._encoding = catalog, encoding
+    def find(self, name: str) -> Sized: ...
+
+    def glob(self, pattern: str, *, variants: bool = False) -> list[str]: ...
+
+    def unknown(self, name: str, role: str) -> DataError: ...
+
+
+class KnownNames:
+    """A `Namespace` of names that are in hand."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = dict.fromkeys(names)
+
+    def find(self, name: str) -> list[str]:
+        return [name] if name in self._names else []
+
+    def glob(self, pattern: str, *, variants: bool = False) -> list[str]:
+        return matching(pattern, self._names)
+
+    def unknown(self, name: str, role: str) -> DataError:
+        return DataError(f"No name matches {name!r}. {suggestion(name, self._names)}")
+
+
+class Resolver:
+    """Resolves words against a cohort's names, and remembers the lists that it opens."""
+
+    def __init__(self, catalog: Namespace, encoding: str | None = None) -> None:
+        self._catalog = catalog
+        self._encoding = encoding
         self.files: list[Path] = []
 
     def columns(self, words: Sequence[str] | None, role: str) -> list[str] | None:
