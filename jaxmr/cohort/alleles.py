@@ -1,8 +1,10 @@
 """Which allele a column of dosages counts."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
+
+from jaxmr.cohort.variant_names import Locus, Site, choose, id_keys, is_rsid, spelling_of
 
 _SUFFIX = re.compile(r"(?P<variant>.+)_(?P<counted>[ACGT]+|[DI]|<[^>]+>)(\(/(?P<other>.+)\))?")
 _IN_NAME = re.compile(r"[:_]\d+[:_](?P<first>[ACGT]+)[:_/](?P<second>[ACGT]+)$")
@@ -21,13 +23,55 @@ def by_suffix(columns: Iterable[str]) -> dict[str, tuple[str, Alleles]]:
     whole: dict[str, tuple[str, Alleles]] = {}
     bare: dict[str, list[tuple[str, Alleles]]] = {}
     for column in columns:
-        if not (match := _SUFFIX.fullmatch(column)):
-            continue
-        variant, counted, other = match["variant"], match["counted"], match["other"]
-        if _IN_NAME.search(column) and not _IN_NAME.search(variant):
-            continue  # 1_1234_A_G names both alleles, and not the counted one
-        if other is None and (named := _IN_NAME.search(variant)) and counted in named.groups():
-            other = named["second"] if counted == named["first"] else named["first"]
-        whole[column] = column, Alleles(counted, other)
-        bare.setdefault(variant, []).append(whole[column])
+        if parts := _split(column):
+            variant, alleles = parts
+            whole[column] = column, alleles
+            bare.setdefault(variant, []).append(whole[column])
     return {variant: found[0] for variant, found in bare.items() if len(found) == 1} | whole
+
+
+def _split(column: str) -> tuple[str, Alleles] | None:
+    if not (match := _SUFFIX.fullmatch(column)):
+        return None
+    variant, counted, other = match.group("variant", "counted", "other")
+    if _IN_NAME.search(column) and not _IN_NAME.search(variant):
+        return None  # 1_1234_A_G names both alleles, and not the counted one
+    if other is None and (named := _IN_NAME.search(variant)) and counted in named.groups():
+        other = named["second"] if counted == named["first"] else named["first"]
+    return variant, Alleles(counted, other)
+
+
+class _Heading(NamedTuple):
+    column: str
+    alleles: Alleles | None
+    site: Site
+
+
+class DosageColumns:
+    """Finds a variant among a table's headings when it is spelled another way there."""
+
+    def __init__(self, columns: Iterable[str]) -> None:
+        self._headings: dict[str | Locus, list[_Heading]] = {}  # by the key of the ID, and by locus
+        for heading in filter(None, map(_read_heading, columns)):
+            for key in filter(None, [*id_keys(heading.site.ids), heading.site.locus]):
+                self._headings.setdefault(key, []).append(heading)
+
+    def find(
+        self, name: str, listed: Collection[str] = (), locus: Locus | None = None
+    ) -> list[tuple[str, Alleles | None]]:
+        """Each column that the name may mean, with its alleles. See `choose`."""
+        spelling = spelling_of(name)
+        keys = filter(None, [*id_keys([name]), spelling.key, spelling.locus, locus])
+        nearby = list({found.column: found for key in keys for found in self._headings.get(key, [])}.values())
+        chosen = choose(name, [heading.site for heading in nearby], listed, locus)
+        return [(nearby[i].column, nearby[i].alleles) for i in chosen]
+
+
+def _read_heading(column: str) -> _Heading | None:
+    """None unless it looks like a variant's: vitamin_d counts no allele."""
+    variant, alleles = _split(column) or _split(column.upper()) or (column, None)
+    spelling = spelling_of(variant)
+    if not (_split(column) or spelling.locus or is_rsid(spelling.key)):
+        return None
+    known = spelling.alleles or tuple(allele.upper() for allele in alleles or () if allele)
+    return _Heading(column, alleles, Site((variant, column), spelling.locus, known))

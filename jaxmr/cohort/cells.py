@@ -52,6 +52,11 @@ def folded(cell: object) -> str:
     return unicodedata.normalize("NFKC", clean(cell)).casefold()
 
 
+def squeezed(name: object) -> str:
+    """A heading without its spelling: "Plate LOD", "Plate_LOD" and "plateLOD" are one."""
+    return "".join(letter for letter in folded(name) if letter.isalnum())
+
+
 def parse(cell: object) -> Cell:
     """Numbers have a decimal point and no thousands separators: the file readers see to that."""
     written = str(cell)

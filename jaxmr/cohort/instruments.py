@@ -1,12 +1,13 @@
 """Genotypes as instruments: aligned to the effect allele, completed, and summed into scores."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmr.cohort.alignment import Unusable, Variant, align
 from jaxmr.cohort.alleles import Alleles
 from jaxmr.cohort.cells import parse_column
 from jaxmr.cohort.notes import Notes
@@ -17,26 +18,15 @@ from jaxmr.errors import DataError, counted, listing
 Values = Float[np.ndarray, " row"]
 
 SCORE = "score"
+AMBIGUOUS = "several variants have that name, and no listed alleles choose one"
 
-
-class Variant(NamedTuple):
-    """A row of an instrument table, or a bare name."""
-
-    name: str
-    effect_allele: str | None = None
-    weight: float | None = None
-    other_allele: str | None = None
-    required: bool = True  # a variant of an instrument table is not: if the genotypes lack it, it is dropped
+_ROUNDING = 0.01  # imputation programs print dosages such as 2.001
 
 
 class Genotypes(NamedTuple):
     values: Values
     alleles: Alleles | None = None
     are_dosages: bool = False
-
-
-class Unusable(Exception):
-    """Why a variant is dropped."""
 
 
 class Genotyper:
@@ -76,18 +66,18 @@ class Genotyper:
             )
 
     def _refuse_repeats(self, variants: Sequence[Variant]) -> None:
-        names: dict[str, str] = {}
+        names: dict[Hashable, str] = {}
         for variant in variants:
-            located = self._table.variant(variant.name)
-            if located and (twin := names.setdefault(located[0], variant.name)) != variant.name:
-                raise DataError(f"{twin!r} and {variant.name!r} are the same variant. List it once.", "collinear")
+            if located := locate(self._table, variant):
+                twin = names.setdefault(self._table.read_from(located[0]), variant.name)
+                if twin != variant.name:
+                    raise DataError(f"{twin!r} and {variant.name!r} are the same variant. List it once.", "collinear")
 
     def _dosages(self, variant: Variant) -> Genotypes:
         """A missing call takes the variant's mean over the whole table."""
-        if not (located := self._table.variant(variant.name)):
-            raise Unusable(self._table.why_absent(variant.name) or f"they are not in {self._table.label}")
-        column, alleles = located
-        flip = self._must_flip(variant, alleles)
+        if not (located := locate(self._table, variant)):
+            raise Unusable(why_unusable(self._table, variant) or f"they are not in {self._table.label}")
+        column, stored = located
         values = self._table.numbers(column)
         low, high = values.min(), values.max()
         if incomplete := math.isnan(low):
@@ -96,40 +86,27 @@ class Genotyper:
             if variant.weight is not None:
                 raise Unusable("every call is missing")
             raise DataError(f"{self._table.where(column)} has no genotypes. Drop it.", "constant_instrument")
-        if not (are_dosages := bool(low >= 0 and high <= 2)):
-            self._suspects.check_genotypes(column, values[~np.isnan(values)], alleles is not None)
+        flip, alleles = align(variant, stored, values, self._notes)
+        are_dosages = bool(low >= -_ROUNDING and high <= 2 + _ROUNDING)
+        if not are_dosages:
+            self._suspects.check_genotypes(column, values[~np.isnan(values)], stored is not None)
         if incomplete:
-            missing = np.isnan(values)
-            self._missing_calls[column] = int(missing.sum())
-            if np.isin(parse_column(self._table.series(column)).values[missing], (0, 1, 2)).any():
-                self._notes.warn("NAMES: a missing-value code is also a genotype, and those calls are lost.", column)
-            values = np.where(missing, values[~missing].mean(), values)
-        if variant.effect_allele is not None:
-            other = alleles and (alleles.counted if flip else alleles.other)
-            alleles = Alleles(variant.effect_allele, other or variant.other_allele)
+            values = self._completed(column, values)
         return Genotypes(2 - values if flip else values, alleles, are_dosages)
 
-    def _must_flip(self, variant: Variant, alleles: Alleles | None) -> bool:
-        name, effect = variant.name, variant.effect_allele
-        if effect is None:
-            if variant.weight is not None and alleles:
-                self._notes.warn("NAMES: with no effect_allele, a weight is taken to be the counted allele's.", name)
-            return False
-        if alleles is None:
-            self._notes.warn("NAMES: nothing says which allele is counted; it is taken to be the effect allele.", name)
-            return False
-        known = {allele.upper() for allele in alleles if allele}
-        if variant.other_allele and not known <= {effect, variant.other_allele}:
-            raise Unusable("the alleles do not match the file's (are they on the other strand?)")
-        if effect == alleles.counted.upper():
-            return False
-        if alleles.other is None and not variant.other_allele:
-            self._notes.warn(
-                "NAMES: the effect allele is not the counted one, and is taken to be the other, which the file does "
-                "not name. To have it checked, export with PLINK's include-alt.",
-                name,
-            )
-        elif alleles.other and effect != alleles.other.upper():
-            raise Unusable("the effect allele does not match either allele (is it on the other strand?)")
-        self._notes.add("The dosages of NAMES were flipped, to count the effect allele.", name)
-        return True
+    def _completed(self, column: str, values: Values) -> Values:
+        missing = np.isnan(values)
+        self._missing_calls[column] = int(missing.sum())
+        if np.isin(parse_column(self._table.series(column)).values[missing], (0, 1, 2)).any():
+            self._notes.warn("NAMES: a missing-value code is also a genotype, and those calls are lost.", column)
+        return np.where(missing, values[~missing].mean(), values)
+
+
+def locate(table: Table, variant: Variant) -> tuple[str, Alleles | None] | None:
+    """As `Table.variant`, with all that is listed of the variant."""
+    return table.variant(variant.name, variant.alleles, variant.locus)
+
+
+def why_unusable(table: Table, variant: Variant) -> str | None:
+    """For a variant that cannot be located. None if there is only an unknown name."""
+    return table.why_absent(variant.name) or (AMBIGUOUS if table.is_ambiguous(variant.name) else None)

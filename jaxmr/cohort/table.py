@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmr.cohort import cells
-from jaxmr.cohort.alleles import Alleles, by_suffix
+from jaxmr.cohort.alleles import Alleles, DosageColumns, by_suffix
 from jaxmr.cohort.codes import ABOVE, BELOW, UNMEASURED
 from jaxmr.cohort.names import Codes, code_list
+from jaxmr.cohort.variant_names import Locus
 from jaxmr.errors import DataError, counted, listing, suggestion
 
 Rows = Bool[np.ndarray, " row"]
@@ -121,11 +122,27 @@ class Table:
             raise DataError(f"{self.where(name)} has both {twins[0]!r} and '{twins[0]}.0'. Spell them alike.")
         return levels, codes
 
-    def variant(self, name: str) -> tuple[str, Alleles | None] | None:
-        """The column that holds a variant's dosages, and its alleles if they are known."""
+    def variant(
+        self, name: str, listed: Collection[str] = (), locus: Locus | None = None
+    ) -> tuple[str, Alleles | None] | None:
+        """The column that holds a variant's dosages, and its alleles if they are known.
+
+        `listed` and `locus` are an instrument table's alleles and position, for a name that does not settle it.
+        """
         if name in self:
             return self._by_suffix[name] if self._by_suffix.get(name, [None])[0] == name else (name, None)
-        return self._by_suffix.get(name)
+        if name in self._by_suffix:
+            return self._by_suffix[name]
+        found = self._dosage_columns.find(name, listed, locus)
+        return found[0] if len(found) == 1 else None
+
+    def is_ambiguous(self, variant: str) -> bool:
+        """Whether several columns may be this variant's."""
+        return len(self._dosage_columns.find(variant)) > 1
+
+    def read_from(self, column: str) -> Hashable:
+        """Equal for two columns that are one variant of a file, under two names."""
+        return column
 
     def why_absent(self, variant: str) -> str | None:
         """Why genotype files gave no dosages for a variant, or None if there were no such files."""
@@ -188,6 +205,10 @@ class Table:
     @cached_property
     def _by_suffix(self) -> dict[str, tuple[str, Alleles]]:
         return by_suffix(self._keys)
+
+    @cached_property
+    def _dosage_columns(self) -> DosageColumns:
+        return DosageColumns(self._keys)
 
 
 def _open(source: Any, label: str) -> tuple[list[Any], Callable[[Any], pd.Series], int]:

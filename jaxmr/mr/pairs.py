@@ -10,16 +10,15 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmr.cohort.cells import folded
-from jaxmr.cohort.instruments import Variant
+from jaxmr.cohort.instrument_table import InstrumentTable, is_instrument_table
+from jaxmr.cohort.instruments import Variant, locate, why_unusable
 from jaxmr.cohort.names import Names, name_list
-from jaxmr.cohort.notes import WARNING
 from jaxmr.cohort.table import Table
 from jaxmr.errors import DataError, listing
 
 Variants = tuple[Variant, ...]
 
 _FILE = re.compile(r"^[^:]+\.[a-zA-Z]\w*:")
-_HEADINGS = ("exposure", "instrument", "outcome", "effect_allele", "other_allele", "weight")
 
 
 class Instrumented(NamedTuple):
@@ -70,10 +69,11 @@ def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any
         instruments = instruments.explode().groupby(level=0, sort=False).agg(list).to_dict()
     own: dict[str, Variants]
     notes: list[str] = []
-    if _is_table(instruments):
-        listed, by_pair = _read_table(Table.of(instruments, "the instrument table"), notes)
-        listed = _respell(listed, wanted_exposures or [], wanted_outcomes or [])
-        if by_pair:
+    if is_instrument_table(instruments):
+        table = InstrumentTable(instruments)
+        listed = _respell(table.grouped(wanted_exposures), wanted_exposures or [], wanted_outcomes or [])
+        notes += table.notes.sentences()
+        if table.lists_pairs:
             return _listed_pairs(listed, wanted_exposures, wanted_outcomes, notes)
         own = {key[0]: variants for key, variants in listed.items()}
     elif isinstance(instruments, Mapping):
@@ -96,8 +96,9 @@ def plan_pairs(exposures: Names | None, outcomes: Names | None, instruments: Any
 def require_variants(table: Table, pairs: Pairs, role: str) -> None:
     """An instrument table may list variants that the genotypes lack. Anywhere else, an unknown name is a slip."""
     for variant in pairs.variants:
-        located, reason = table.variant(variant.name), table.why_absent(variant.name)
-        if not located and variant.required and reason:
+        located = locate(table, variant)
+        reason = None if located else why_unusable(table, variant)
+        if variant.required and reason:
             raise DataError(f"Instruments such as {variant.name!r} cannot be used, because {reason}. Check the name.")
         if located or variant.required or not (reason or variant.weight is not None):
             table.require([located[0] if located else variant.name], role)
@@ -105,52 +106,6 @@ def require_variants(table: Table, pairs: Pairs, role: str) -> None:
 
 def _named(names: Names, role: str) -> Variants:
     return tuple(map(Variant, name_list(names, role)))
-
-
-def _is_table(instruments: Any) -> bool:
-    if isinstance(instruments, Mapping):
-        return "exposure" in instruments and "instrument" in instruments
-    return isinstance(instruments, Table) or hasattr(instruments, "columns")
-
-
-def _read_table(table: Table, notes: list[str]) -> tuple[dict[tuple[str, ...], Variants], bool]:
-    """The variants listed for each exposure, or for each pair if there is an outcome column, and whether there is."""
-    spelt = {folded(name).replace(" ", "_"): name for name in table.names}
-    if "effect_weight" in spelt:  # as in the PGS Catalog
-        spelt.setdefault("weight", spelt["effect_weight"])
-    headings = {key: spelt.get(key, key) for key in _HEADINGS if key in spelt or key in _HEADINGS[:2]}
-    table.require(headings.values(), "heading")
-    if "weight" not in headings and (like := [spelt[key] for key in ("weights", "beta", "effect") if key in spelt]):
-        notes.append(f"{WARNING}{table.where(like[0])} is not used. To make a score, name it 'weight'.")
-    texts = {key: _texts(table, name) for key, name in headings.items() if key != "weight"}
-    weights = table.numbers(headings["weight"]) if "weight" in headings else np.full(table.n_rows, np.nan)
-    for heading in _HEADINGS[:3]:
-        if (blank := np.array([not text for text in texts.get(heading, [])], bool)).any():
-            raise DataError(f"{table.where(headings[heading], blank)} is blank. Fill it in, or delete the row.")
-
-    rows: dict[tuple[str, ...], list[int]] = {}
-    for i, key in enumerate(zip(*(texts[name] for name in ("exposure", "outcome") if name in texts), strict=True)):
-        rows.setdefault(key, []).append(i)
-    effect, other = ([text.upper() or None for text in texts.get(key, [""] * table.n_rows)] for key in _HEADINGS[3:5])
-    spellings: dict[str, str] = {}
-    for name in dict.fromkeys(texts["exposure"]):
-        if (twin := spellings.setdefault(folded(name), name)) != name:
-            notes.append(f"{WARNING}{table.where(headings['exposure'])} has {twin!r} and {name!r}, as two exposures.")
-    found = {}
-    for key, own in rows.items():
-        names = name_list((texts["instrument"][i] for i in own), f"{' and '.join(key)} instrument")
-        if (unweighted := np.isnan(weights[own])).any() and not unweighted.all():
-            where = table.where(headings["weight"], np.isin(range(table.n_rows), np.compress(unweighted, own)))
-            raise DataError(f"{where} is blank. Give weights to all the variants of {key[0]!r}, or to none.")
-        found[key] = tuple(
-            Variant(name, effect[i], None if unweighted[0] else float(weights[i]), other[i], required=False)
-            for name, i in zip(names, own, strict=True)
-        )
-    return found, "outcome" in texts
-
-
-def _texts(table: Table, name: str) -> list[str]:
-    return ["" if pd.isna(cell) else str(cell).strip() for cell in table.series(name).tolist()]
 
 
 def _respell(listed: dict[tuple[str, ...], Variants], *asked: list[str]) -> dict[tuple[str, ...], Variants]:
