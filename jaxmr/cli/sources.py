@@ -1,12 +1,14 @@
 """The files that a command reads."""
 
 import argparse
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from jaxmr.cli.names import Resolver
 from jaxmr.cohort.formula import is_formula
+from jaxmr.cohort.instrument_headings import holds_numbers
 from jaxmr.cohort.instruments import Variant
 from jaxmr.cohort.table import Table
 from jaxmr.io.assemble import assemble
@@ -32,20 +34,22 @@ class Sources:
     def paths(self) -> list[Path]:
         """With the lists of names that have been resolved so far."""
         opened = [source.path for source in self.catalog.sources]
-        return [*opened, *(other for path in opened for other in companions(path)), *self.names.files]
+        beside = [other for path in opened for other in companions(path)]
+        beside += [other for source in self.catalog.sources for other in source.side_files]
+        return [*opened, *beside, *self.names.files]
 
     def covariates(self, words: list[str] | None) -> str | list[str] | None:
         """A formula, or columns."""
         return " ".join(words) if words and is_formula(words[0]) else self.names.columns(words, "covariate")
 
-    def read(self, roles: dict[str, list[str]], variants: list[Variant], labels: list[str | None]) -> Dataset:
+    def read(self, roles: Mapping[str, Sequence[str]], variants: list[Variant], labels: list[str | None]) -> Dataset:
         """The columns of each role and the variants, joined. The columns in `labels` are kept as they are written."""
         return assemble(
             self.catalog,
             {name: role for role, columns in roles.items() for name in columns},
-            list(dict.fromkeys(variant.name for variant in variants)),
+            variants,
             self._args.min_overlap,
-            labels=labels,
+            labels=list(filter(None, labels)),
             required=[variant.name for variant in variants if variant.weight is None],
             lazy=True,
         )
@@ -54,5 +58,5 @@ class Sources:
         """As text, so that no name is taken for a number, nor the allele T for true."""
         catalog = Catalog([path], Options(encoding=self._args.encoding))
         names = catalog.sources[0].names
-        labels = [name for name in names if not name.lower().endswith("weight")]
+        labels = [name for name in names if not holds_numbers(name)]
         return Table.of(assemble(catalog, dict.fromkeys(names, "heading"), [], labels=labels))

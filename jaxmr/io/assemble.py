@@ -1,36 +1,35 @@
 """Reading the columns asked for from a cohort's files, and joining them by ID."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmr.cohort import cells
+from jaxmr.cohort.alignment import Variant
 from jaxmr.cohort.alleles import Alleles, by_suffix
-from jaxmr.cohort.notes import WARNING
-from jaxmr.errors import DataError, counted, listing, suggestion
-from jaxmr.io import join
+from jaxmr.cohort.instruments import AMBIGUOUS
+from jaxmr.cohort.notes import Notes
+from jaxmr.errors import DataError, listing
+from jaxmr.io import plink_text
 from jaxmr.io.catalog import Catalog, Place
-from jaxmr.io.dataset import Dataset, Origin
+from jaxmr.io.dataset import Dataset, Provenance
 from jaxmr.io.genotypes import VariantFile
+from jaxmr.io.parts import Part, read_parts
+from jaxmr.io.people import join_people
 from jaxmr.io.source import Source
+from jaxmr.io.stacking import Stack, find_stacks, stacked
 
-_DOUBTFUL_OVERLAP = 0.9
+Places = dict[str, list[Place]]  # for each name that was asked for
+
 _MOST_CELLS = 2**24  # in a lazy dataset's frame
-
-
-class _Part(NamedTuple):
-    frame: pd.DataFrame  # indexed by ID
-    origin: Origin
-    later: Collection[str] = ()  # columns that are still in the file
 
 
 def assemble(
     catalog: Catalog,
     columns: Mapping[str, str],
-    instruments: Sequence[str],
+    instruments: Iterable[str | Variant],
     min_overlap: float = 0.5,
     *,
     labels: Collection[str] = (),
@@ -45,56 +44,131 @@ def assemble(
     if not 0 <= min_overlap <= 1:
         raise DataError(f"min_overlap must be a share from 0 to 1, but it is {min_overlap}.")
     sources = catalog.sources
-    binary = {i: source for i, source in enumerate(sources) if isinstance(source, VariantFile)}
-    places = {name: catalog.find(name) for name in columns} | {n: catalog.find(n, variant=True) for n in instruments}
-    sought = [name for name, found in places.items() if not found]
+    variants = _by_name(instruments)
     has_genotypes = any(source.holds_genotypes for source in sources)
     needed = {**dict.fromkeys([] if has_genotypes else required, "instrument"), **columns}
-    _require(catalog, needed, [] if binary else sought)
+    places, parts, respelled = _read(catalog, list(columns), variants, needed, labels, lazy)
 
-    wanted = [sought * (i in binary) for i in range(len(sources))]
-    for place in (place for found in places.values() for place in found):
-        wanted[place.source].append(place.column)
-    at_once = {
-        p.column for name, found in places.items() for p in found if len(found) > 1 or name in labels or not lazy
-    }
-    parts = _read_parts(catalog, wanted, {p.column for name in labels for p in places.get(name, [])}, at_once)
-    places |= {name: [Place(i, name) for i in binary if name in parts[i].frame] for name in sought}
-    _require(catalog, columns, [name for name in sought if not places[name]])
-    home = {name: _choose(name, found, parts) for name, found in places.items() if found}
+    stacks = find_stacks(sources, parts, places.values(), check_ids=min_overlap > 0)
+    homes = {name: _choose(name, found, stacks, parts) for name, found in places.items() if found}
+    with_variants = {place.source for name in variants for place in homes.get(name, [])}
+    with_variants |= {i for i, source in enumerate(sources) if source.holds_genotypes}
+    with_columns = {place.source for name in columns for place in homes[name]}
+    genotyped = [stack for stack in stacks if with_variants.intersection(stack)]
+    others = [stack for stack in stacks if stack not in genotyped or with_columns.intersection(stack)]
+    people = join_people(parts, genotyped, others, min_overlap)
 
-    supplies = [{name for name, place in home.items() if place.source == i} for i in range(len(sources))]
-    genotyped = [i for i, source in enumerate(sources) if source.holds_genotypes or supplies[i] & set(instruments)]
-    others = [i for i in range(len(sources)) if i not in genotyped or supplies[i] & set(columns)]
-    people, left_out, notes = _people(parts, genotyped, others, min_overlap)
+    fetch = _fetchers(sources, parts, homes, people.ids)
+    is_large = len(people.ids) * len(homes) > _MOST_CELLS or any(part.later for part in parts)
+    later = fetch if lazy and is_large else {}
+    frame = pd.DataFrame({name: fetch[name]() for name in homes if name not in later}, index=people.ids, copy=False)
 
-    aligners = [_aligner(source, part, people) for source, part in zip(sources, parts, strict=True)]
-    fetch: dict[str, Callable[[], pd.Series]] = {
-        name: partial(aligners[i], column) for name, (i, column) in home.items()
-    }
-    later = fetch if lazy and (len(people) * len(home) > _MOST_CELLS or any(part.later for part in parts)) else {}
-    frame = pd.DataFrame({name: fetch[name]() for name in home if name not in later}, index=people, copy=False)
-    alleles = {name: found for name in instruments if name in home and (found := _alleles(catalog, home[name]))}
+    notes = Notes()
+    known = {name: _alleles(sources, name, homes[name], respelled) for name in variants if name in homes}
+    alleles = {name: pair for name, pair in known.items() if pair}
     if alleles:
-        notes.append(f"Counted alleles: {listing((f'{name} {pair.counted}' for name, pair in alleles.items()), 8)}.")
-    absent = {}
-    if has_genotypes:
-        reasons = {name: reason for source in binary.values() for name, reason in source.unusable.items()}
-        absent = {name: reasons.get(name, "they are not found in the genotypes") for name in sought if name not in home}
-    notes = [note for source in sources for note in source.notes.sentences()] + notes
-    notes += [
-        f"{WARNING}{name!r} is read from {sources[home[name].source].path}, though {sources[twin.source].path} has "
-        f"{twin.column!r}. If you mean that, write '{sources[twin.source].path.name}:{twin.column}'."
-        for name in columns
-        for twin in catalog.namesakes(name)
-        if twin.source not in {place.source for place in places[name]}
-    ]
-    dedicated = {i for i in others if len(others) > 1}
-    homes = {name: place.source for name, place in home.items()}
-    return Dataset(frame, notes, alleles, [part.origin for part in parts], homes, dedicated, absent, left_out, later)
+        notes.add(f"Counted alleles: {listing((f'{name} {pair.counted}' for name, pair in alleles.items()), 8)}.")
+    _warn_of_namesakes(catalog, columns, places, notes)
+    dedicated = {i for stack in others for i in stack} if len(others) > 1 else set()
+    provenance = {name: _provenance(name, home, sources, parts, dedicated, notes) for name, home in homes.items()}
+    absent = {name: why for name in variants if name not in homes and (why := _why_absent(catalog, variants[name]))}
+    said = [sentence for source in sources for sentence in source.notes.sentences()]
+    said += people.notes + notes.sentences()
+    return Dataset(frame, said, alleles, [part.origin for part in parts], provenance, absent, people.left_out, later)
 
 
-def _aligner(source: Source, part: _Part, people: pd.Index) -> Callable[[str], pd.Series]:
+def _by_name(instruments: Iterable[str | Variant]) -> dict[str, Variant]:
+    """Of a variant that is listed for several exposures, the row that says most."""
+    variants: dict[str, Variant] = {}
+    for instrument in instruments:
+        variant = instrument if isinstance(instrument, Variant) else Variant(instrument)
+        if len(variant.alleles) > len(variants.setdefault(variant.name, variant).alleles):
+            variants[variant.name] = variant
+    return variants
+
+
+def _read(
+    catalog: Catalog,
+    columns: list[str],
+    variants: dict[str, Variant],
+    needed: Mapping[str, str],
+    labels: Collection[str],
+    lazy: bool,
+) -> tuple[Places, list[Part], dict[Place, Alleles | None]]:
+    """Where each name was found; what was read; and the alleles of dosage columns that are spelled another way."""
+    binary = {i: source for i, source in enumerate(catalog.sources) if isinstance(source, VariantFile)}
+    places = {name: catalog.find(name) for name in columns}
+    places |= {name: catalog.find(name, variant=True) for name in variants}
+    sought = [name for name, found in places.items() if not found]
+    respelled = {name: catalog.respelled(variants[name]) if name in variants else {} for name in sought}
+    places |= {name: list(found) for name, found in respelled.items()}
+    if not binary:
+        _require(catalog, needed, variants, places)
+
+    wanted = [list(sought) if i in binary else [] for i in range(len(catalog.sources))]
+    at_once = set()
+    for name, found in places.items():
+        for source, column in found:
+            wanted[source].append(column)
+            if len(found) > 1 or name in labels or not lazy:
+                at_once.add(column)
+    for file in binary.values():
+        file.listed = variants
+    as_written = {place.column for name in labels for place in places.get(name, [])}
+    parts = read_parts(catalog, wanted, as_written, at_once)
+
+    for name in sought:
+        places[name] = [Place(i, name) for i in binary if name in parts[i].frame] or places[name]
+    _require(catalog, needed, variants, places)
+    return places, parts, {place: alleles for found in respelled.values() for place, alleles in found.items()}
+
+
+def _require(catalog: Catalog, needed: Mapping[str, str], variants: dict[str, Variant], places: Places) -> None:
+    for name, found in places.items():
+        if found or name not in needed:
+            continue
+        if name in variants and catalog.is_ambiguous(variants[name]):
+            raise DataError(f"The {needed[name]} {name!r} cannot be used, because {AMBIGUOUS}. Name its column.")
+        raise catalog.unknown(name, needed[name])
+
+
+def _choose(name: str, places: list[Place], stacks: list[Stack], parts: list[Part]) -> list[Place]:
+    """Of several stacks with one column, the fullest, provided that the others add and contradict nothing."""
+    if len(places) == 1:
+        return places
+    homes = [own for stack in stacks if (own := tuple(place for place in places if place.source in stack))]
+    if len(homes) == 1:
+        return places
+    texts = {home: stacked(name, home, parts).dropna().map(cells.clean) for home in homes}
+    fullest = max(homes, key=lambda home: len(texts[home]))
+    for home, text in texts.items():
+        if (differs := text != texts[fullest].reindex(text.index)).any():
+            first, second = (parts[own[0].source].origin.path for own in (fullest, home))
+            advice = f"Say which is meant, as in '{first.name}:{name}'."
+            if not text.index[differs].isin(texts[fullest].index).any():
+                advice += " If they are for different people, give the files the same columns, and they are stacked."
+            raise DataError(
+                f"{name!r} is in both {first} and {second}, and they differ for {listing(text.index[differs], 3)}. "
+                f"{advice}"
+            )
+    return list(fullest)
+
+
+def _fetchers(
+    sources: Sequence[Source], parts: list[Part], homes: Places, people: pd.Index
+) -> dict[str, Callable[[], pd.Series]]:
+    """For each name, a function that gives its cells for these people."""
+    aligners = [_aligner(source, part, people) for source, part in zip(sources, parts, strict=True)]
+    fetch: dict[str, Callable[[], pd.Series]] = {}
+    for name, home in homes.items():
+        if len(home) == 1:
+            fetch[name] = partial(aligners[home[0].source], home[0].column)
+        else:
+            fetch[name] = partial(stacked(name, home, parts).reindex, people)
+    return fetch
+
+
+def _aligner(source: Source, part: Part, people: pd.Index) -> Callable[[str], pd.Series]:
     """A function from the name of a file's column to its cells for these people."""
     rows = None if part.frame.index.equals(people) else part.frame.index.get_indexer(people)
 
@@ -107,106 +181,75 @@ def _aligner(source: Source, part: _Part, people: pd.Index) -> Callable[[str], p
     return fetch
 
 
-def _require(catalog: Catalog, columns: Mapping[str, str], unknown: list[str]) -> None:
-    for name in unknown:
-        if name in columns:
-            raise catalog.unknown(name, columns[name])
+def _alleles(
+    sources: Sequence[Source], name: str, home: list[Place], respelled: dict[Place, Alleles | None]
+) -> Alleles | None:
+    found = set()
+    for place in home:
+        source = sources[place.source]
+        if isinstance(source, VariantFile):
+            found.add(source.alleles.get(place.column))
+        elif place in respelled:
+            found.add(respelled[place])
+        else:
+            found.add(by_suffix([place.column]).get(place.column, (None, None))[1])
+    if len(found) > 1:
+        paths = listing(sources[place.source].path for place in home)
+        raise DataError(f"The files {paths} count different alleles of {name!r}. Export them alike, or merge them.")
+    return found.pop()
 
 
-def _read_parts(catalog: Catalog, wanted: list[list[str]], labels: set[str], at_once: set[str]) -> list[_Part]:
-    """Where a format offers several ID columns, the one that matches a plain table's best is taken."""
-    several, candidates = len(catalog.sources) > 1, [catalog.own_ids(i) for i in range(len(catalog.sources))]
-    for source, ids in zip(catalog.sources, candidates, strict=True):
-        if not ids and catalog.ids:
-            hint = suggestion(catalog.ids[0], source.names)
-            raise DataError(
-                f"The ID column {listing(catalog.ids)} is not in {source.path}. {hint} If the files name it "
-                "differently, give each name (--id A --id B)."
-            )
-        if not ids and several:
-            raise DataError(f"To join {source.path} to the other files, name its ID column with id (--id).")
-
-    parts: dict[int, _Part] = {}
-    for i in sorted(range(len(candidates)), key=lambda i: len(candidates[i]) > 1):
-        source, ids = catalog.sources[i], candidates[i]
-        names = list(dict.fromkeys([*ids, *wanted[i]]))
-        later = set(names) - at_once - set(ids) if source.is_lazy(len(names)) else set()
-        frame = source.read([name for name in names if name not in later] or source.names[:1], {*ids, *labels})
-        if not len(frame):
-            raise DataError(f"{source.path} has no rows of data.")
-        if not ids:
-            parts[i] = _Part(frame, Origin(source.path, source.format, None, frame.index.to_series()), later)
-            continue
-        found = {name: join.as_ids(frame[name], source.path) for name in ids}
-        known = next(iter(parts.values())).frame.index if parts else pd.Index([])
-        name = max(found, key=lambda name: known.isin(found[name]).sum())
-        blank = np.asarray(found[name] == "")
-        if later and blank.any():  # the rows with no ID must be seen
-            frame, later = source.read(names, {*ids, *labels}), set()
-        if (lost := blank & frame.drop(columns=ids).notna().any(axis=1).to_numpy()).any():
-            raise DataError(f"Column {name!r} of {source.path} has no ID in row {frame.index[lost][0]}. Fill it in.")
-        people = found[name][~blank].rename(name)
-        join.check_unique(people, name, source.path)
-        frame = frame[~blank] if blank.any() else frame
-        parts[i] = _Part(
-            frame.set_axis(people), Origin(source.path, source.format, name, pd.Series(frame.index, people)), later
-        )
-    return [parts[i] for i in range(len(parts))]
-
-
-def _choose(name: str, places: list[Place], parts: list[_Part]) -> Place:
-    """Of several files with one column, the fullest, provided that the others add and contradict nothing."""
-    if len(places) == 1:
-        return places[0]
-    texts = {place: parts[place.source].frame[place.column].dropna().map(cells.clean) for place in places}
-    fullest = max(places, key=lambda place: len(texts[place]))
-    for place, text in texts.items():
-        if (differs := text != texts[fullest].reindex(text.index)).any():
-            first, second = (parts[p.source].origin.path for p in (fullest, place))
-            raise DataError(
-                f"{name!r} is in both {first} and {second}, and they differ for {listing(text.index[differs], 3)}. "
-                f"Say which is meant, as in '{first.name}:{name}'."
-            )
-    return fullest
-
-
-def _people(
-    parts: list[_Part], genotyped: list[int], others: list[int], least: float
-) -> tuple[pd.Index, dict[str, int], list[str]]:
-    """Those who are in every file of genotypes and in some other file; the rest, by reason; and what to say."""
-    ids, paths = [part.frame.index for part in parts], [part.origin.path for part in parts]
-    if len(parts) == 1:
-        return ids[0], {}, [f"{paths[0]}: {counted(len(ids[0]), 'person', 'people')}."]
-    anchor, warnings = (genotyped or [int(np.argmax([len(index) for index in ids]))])[0], []
-    for i in set(range(len(parts))) - {anchor}:
-        join.check_match(ids[i], ids[anchor], (paths[i], paths[anchor]), least)
-        if (share := join.overlap(ids[i], ids[anchor])) < _DOUBTFUL_OVERLAP and least > 0:
-            warnings.append(
-                f"{WARNING}{paths[i]} and {paths[anchor]} share only {share:.0%} of the smaller one's people. "
-                f"Unmatched in the first: {listing(ids[i].difference(ids[anchor]), 3)}."
-            )
-        elif share < 1:
-            warnings.append(f"In {paths[i]} but not in {paths[anchor]}: {listing(ids[i].difference(ids[anchor]), 3)}.")
-    everyone = ids[0].append(ids[1:]).unique().rename(ids[anchor].name)
-    has_genotypes = np.all([everyone.isin(ids[i]) for i in genotyped] or [np.ones(len(everyone), bool)], axis=0)
-    has_more = np.any([everyone.isin(ids[i]) for i in others or genotyped], axis=0)
-    people = everyone[has_genotypes & has_more]
-    if people.empty:
-        raise DataError(f"No ID is common to {listing(paths)}. Check the ID columns.")
-    left_out = {"no_genotypes": int(np.sum(~has_genotypes)), "genotypes_only": int(np.sum(has_genotypes & ~has_more))}
-    notes = [
-        f"{path}: {counted(len(index), 'person', 'people')} by {index.name!r}, {index.isin(people).sum():,} matched."
-        for path, index in zip(paths, ids, strict=True)
-    ]
-    notes.append(
-        f"Joined {counted(len(people), 'person', 'people')}. Left out: {left_out['no_genotypes']:,} without "
-        f"genotypes, and {left_out['genotypes_only']:,} with nothing else."
+def _provenance(
+    name: str, home: list[Place], sources: Sequence[Source], parts: list[Part], dedicated: set[int], notes: Notes
+) -> Provenance:
+    """`dedicated` has the files whose lists of people say who was assayed."""
+    origins = tuple(place.source for place in home)
+    source = sources[home[0].source]
+    column = home[0].column
+    assayed = origins if origins[0] in dedicated else None
+    if len(home) > 1:
+        with_values = tuple(i for i, own in home if parts[i].frame[own].notna().any())
+        for i in sorted(set(origins) - set(with_values)):
+            notes.add(f"{sources[i].path} has no value at all of NAMES, which its people therefore lack.", name)
+            assayed = with_values
+    codes = [plink_text.missing_codes(sources[i], parts[i].frame.get(own), name, notes) for i, own in home]
+    site = source.sites.get(column) if isinstance(source, VariantFile) else None
+    return Provenance(
+        origins=origins,
+        assayed=assayed,
+        cells=(origins[0], site or column),
+        from_vendor=source.is_vendor,
+        is_genotype=source.is_genotype(column),
+        is_logarithm=source.holds_logarithms and column not in source.ids,
+        missing_codes=max(codes),
     )
-    return people, left_out, notes + warnings
 
 
-def _alleles(catalog: Catalog, place: Place) -> Alleles | None:
-    source = catalog.sources[place.source]
-    if isinstance(source, VariantFile):
-        return source.alleles.get(place.column)
-    return by_suffix([place.column]).get(place.column, (None, None))[1]
+def _why_absent(catalog: Catalog, variant: Variant) -> str | None:
+    for source in catalog.sources:
+        if isinstance(source, VariantFile) and variant.name in source.unusable:
+            return source.unusable[variant.name]
+    if catalog.is_ambiguous(variant):
+        return AMBIGUOUS
+    has_genotypes = any(source.holds_genotypes for source in catalog.sources)
+    return "they are not found in the genotypes" if has_genotypes else None
+
+
+def _warn_of_namesakes(catalog: Catalog, columns: Mapping[str, str], places: Places, notes: Notes) -> None:
+    first_names: dict[tuple[str, Place], str] = {}
+    for name, role in columns.items():
+        place = places[name][0]
+        path = catalog.sources[place.source].path
+        first = first_names.setdefault((role, place), name)
+        if first != name and role in ("exposure", "outcome"):
+            notes.warn(
+                f"The {role}s {first!r} and {name!r} are one column of {path}, which is analysed twice and counts "
+                "twice in the q-values. Name it once."
+            )
+        for twin in catalog.namesakes(name):
+            if all(twin.source != own.source for own in places[name]):
+                other = catalog.sources[twin.source].path
+                notes.warn(
+                    f"{name!r} is read from {path}, though {other} has {twin.column!r}. If you mean that, write "
+                    f"'{other.name}:{twin.column}'."
+                )

@@ -1,17 +1,23 @@
 """BGEN, with a .sample file beside it if it holds no IDs. Dosages count the second allele."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxmr.errors import DataError
-from jaxmr.io.genotypes import Record, VariantFile, companion
+from jaxmr.cohort.alignment import Variant
+from jaxmr.cohort.variant_names import is_rsid, spelling_of
+from jaxmr.errors import DataError, listing
+from jaxmr.io.bgen_index import BgenIndex
+from jaxmr.io.genotypes import Records, VariantFile, companion, given_ids, has_stale_position_in_id
 from jaxmr.io.source import optional, reading
 from jaxmr.io.text import TextFile
+from jaxmr.io.variant_search import Dosages, Record, Search, locus_of
+
+_MOST_BYTES_A_PERSON = 16  # in the block of a variant with two alleles
 
 
 class Bgen(VariantFile):
@@ -20,27 +26,111 @@ class Bgen(VariantFile):
     def __init__(self, path: Path) -> None:
         self._open = partial(optional("bgen", path).BgenReader, str(path), delay_parsing=True)
         with reading(path, self.format), self._open() as file:
-            samples, families, self._count = list(file.samples), None, file.header.nvariants
-            named = file.header.has_sample_ids
-        if not named or path.with_suffix(".sample").is_file():  # a biobank's own IDs are in the .sample file
+            own = list(file.samples)
+            is_named = file.header.has_sample_ids
+            self.n_variants = file.header.nvariants
+        self._n_people = len(own)
+        if is_named and not path.with_suffix(".sample").is_file():
+            super().__init__(path, own)
+        else:  # a biobank's own IDs are in the .sample file
             listed = companion(path, ".sample")
-            rows = [line.split() for line in TextFile(listed, None).lines() if line.strip()]
-            column = int(bool(rows) and rows[0][1:2] == ["ID_2"])
-            if len(rows) - 2 != len(samples) or any(len(row) <= column for row in rows):
-                raise DataError(f"{listed} does not list the {len(samples):,} people of {path}. It may be truncated.")
-            samples, families = [row[column] for row in rows[2:]], [row[0] for row in rows[2:]]
-        super().__init__(path, samples, families)
+            families, people = _read_samples(listed, path, len(own))
+            order = _order_of(own, families, people, listed) if is_named else None
+            rows = order or range(len(own))
+            super().__init__(path, [people[i] for i in rows], [families[i] for i in rows])
+            if order:
+                self.notes.warn(f"{listed} lists the people of {path} in another order. The order in {path} is used.")
+        if (index := Path(f"{path}.bgi")).is_file():
+            self.index = index
 
-    def records(self) -> Iterator[Record]:
-        """A variant is known by its rsid and by its other ID."""
-        seen, end = 0, 0
+    def records(self) -> Records:
+        seen = end = 0
         with self._open() as file:
             for variant in file:
-                seen, end = seen + 1, variant.next_variant_offset
-                yield Record([variant.rsid, variant.varid], variant.alleles, partial(_dosages, variant))
-        if seen < self._count or end > self.path.stat().st_size:
-            raise DataError(f"{self.path} is truncated: it ends before the last of its {self._count:,} variants.")
+                seen += 1
+                end = variant.next_variant_offset
+                yield _record(variant)
+        if seen != self.n_variants or end > self.path.stat().st_size:
+            raise DataError(f"{self.path} is truncated: it ends before the last of its {self.n_variants:,} variants.")
+
+    def indexed_records(self, variants: Sequence[Variant]) -> Iterator[Record]:
+        """By position where there is one, since bgenix sorts its index by position alone."""
+        index = BgenIndex(Path(f"{self.path}.bgi"))
+        index.check_describes(self.path)
+        with self._open() as file:
+
+            def records_at(places: set[tuple[str, int]]) -> Iterator[Record]:
+                for chromosome, position in sorted(places):
+                    yield from map(_record, file.fetch(chromosome, position, position))
+
+            by_position = index.places_at(list(filter(None, map(locus_of, variants))))
+            trial = Search(variants)
+            for record in records_at(by_position):
+                trial.offer(record._replace(dosages=partial(np.empty, 0)))
+                yield record
+            keys = {spelling_of(variant.name).key for variant in variants if not trial.has_seen(variant)}
+            yield from records_at(index.places_of(keys) - by_position)
+
+    def index_may_miss(self, variant: Variant) -> bool:
+        """It has each variant's position and rsid, but not its other ID."""
+        spelling = spelling_of(variant.name)
+        if self._first is None:
+            return False
+        if spelling.locus:
+            return has_stale_position_in_id(self._first)
+        return not is_rsid(spelling.key) or (any(map(is_rsid, self._first.ids)) and not is_rsid(self._first.ids[0]))
+
+    def is_known_whole(self) -> bool:
+        """BGEN has no mark at its end, but the last block starts with its length, which must reach there exactly."""
+        size = self.path.stat().st_size
+        with self.path.open("rb") as file:
+            file.seek(max(0, size - _MOST_BYTES_A_PERSON * self._n_people - 1000))
+            tail = file.read()
+        lengths = np.ndarray(len(tail) - 3, "<u4", tail, strides=1)  # a number at every byte
+        remaining = np.arange(len(lengths))[::-1]
+        return bool(np.any((lengths == remaining) & (remaining > 10)))
+
+    def how_to_speed_up(self) -> str:
+        if self.index:
+            return "Its index knows only rsIDs and positions, so name the variants by one of those."
+        return f"To go straight to them, index it with `bgenix -index -g {self.path}`."
+
+    @cached_property
+    def _first(self) -> Record | None:
+        with closing(self.records()) as records:
+            return next(records, None)
 
 
-def _dosages(variant: Any) -> Float[np.ndarray, " person"]:
+def _record(variant: Any) -> Record:
+    ids = given_ids(variant.rsid, variant.varid)
+    return Record(ids, variant.chrom, variant.pos, variant.alleles, partial(_dosages, variant))
+
+
+def _dosages(variant: Any) -> Dosages:
     return variant.alt_dosage.astype(float) * 2 / np.maximum(variant.ploidy, 1)
+
+
+def _read_samples(listed: Path, bgen: Path, n_people: int) -> tuple[list[str], list[str]]:
+    """The families and the people. A file with one column of IDs gives it for both."""
+    rows = [line.split() for line in TextFile(listed, None).lines() if line.strip()]
+    column = 1 if rows and rows[0][1:2] == ["ID_2"] else 0
+    if len(rows) - 2 != n_people or any(len(row) <= column for row in rows):
+        raise DataError(f"{listed} does not list the {n_people:,} people of {bgen}. It may be truncated.")
+    return [row[0] for row in rows[2:]], [row[column] for row in rows[2:]]
+
+
+def _order_of(own: list[str], families: list[str], people: list[str], listed: Path) -> list[int] | None:
+    """Each of a BGEN's own IDs' row in the .sample file. None if the two agree, or have no ID in common."""
+    pairs = [f"{family}_{person}" for family, person in zip(families, people, strict=True)]
+    known = set(own)
+    spelt = max((people, pairs, families), key=lambda ids: len(known.intersection(ids)))
+    moved = [name for name, stored in zip(spelt, own, strict=True) if name != stored and name in known]
+    if not moved:
+        return None
+    row_of = {name: row for row, name in enumerate(spelt)}
+    if len(row_of) == len(own) and known == set(row_of):
+        return [row_of[name] for name in own]
+    raise DataError(
+        f"{listed} and the IDs inside its BGEN disagree on the place of {listing(moved, 3)}, and do not list the same "
+        "people. Use the .sample file that came with it, or move this one away to use the BGEN's own IDs."
+    )

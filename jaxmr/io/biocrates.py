@@ -1,8 +1,12 @@
-"""Biocrates' MetIDQ export: rows of limits for each plate, then a row for each well, with a status by each value."""
+"""Biocrates' MetIDQ export: rows of limits for each plate, then a row for each well, with a status by each value.
+
+The status is in a column of its own, or in the value's place, or in a workbook is the cell's colour.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,18 +14,22 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmr.cohort import cells
+from jaxmr.cohort.cells import squeezed
 from jaxmr.cohort.codes import ABOVE, BELOW
 from jaxmr.errors import DataError, counted, listing
 from jaxmr.io import layout, numbers
+from jaxmr.io.biocrates_colours import Colours
 from jaxmr.io.delimited import Delimited
 from jaxmr.io.excel import Excel, as_column
 from jaxmr.io.source import Options, Source
-from jaxmr.io.vendor import find_heading, found_headings, squeezed, with_censoring
+from jaxmr.io.vendor import find_heading, found_headings, with_censoring
 
 Values = Float[np.ndarray, " well"]
 
 _LIMIT = re.compile(r"(?P<kind>LOD \(calc\.\)|LOD \(from OP\)|LOD|LLOQ|ULOQ)\s*(?P<plate>\d+[/-]\d+)?")
+_LODS = ("LOD (calc.)", "LOD (from OP)", "LOD")  # in order of preference
 _USABLE = ("", "valid", "semiquant", "semiquantitative")
+_ROUNDING = 1.1  # the ratio by which a printed value may miss its limit
 
 
 def is_biocrates(source: Source) -> bool:
@@ -30,6 +38,7 @@ def is_biocrates(source: Source) -> bool:
 
 class Biocrates(Source):
     format = "Biocrates"
+    is_vendor = True
 
     def __init__(self, table: Delimited | Excel, options: Options) -> None:
         super().__init__(table.path)
@@ -46,7 +55,8 @@ class Biocrates(Source):
             elif cells.folded(row[kind]) == "sample":
                 self._wells[number] = row
             else:
-                others += not layout.is_blank(row[kind])
+                is_legend = not re.search(r"\d", str(row[plate]))
+                others += not (is_legend or layout.is_blank(row[kind]))
         self.notes.add(f"{self.path}: dropped {counted(others, 'row')} of standards, blanks and quality controls.")
         self._plates = np.array([cells.clean(row[plate]) for row in self._wells.values()])
         self._usual = numbers.usual_mark([row[label + 1 :] for row in list(self._wells.values())[:100]])
@@ -55,6 +65,7 @@ class Biocrates(Source):
         rest = table.names[label + 1 :]
         self.names = [name for name in rest if name.split()[-1] != "Status" and not layout.is_unnamed(name)]
         self.ids = found_headings(self.annotations, "Sample Identification", "Sample Bar Code", "Sample Description")
+        self._table = table
 
     def _first_table(self, table: Delimited | Excel) -> list[tuple[int, list[Any]]]:
         """The concentrations. Tables of intensities, peak areas and so on may follow, each under a title."""
@@ -90,33 +101,105 @@ class Biocrates(Source):
         return as_column(written, self._usual, self._forced, f"Column {self._headings[j]!r} of {self.path}")
 
     def _analyte(self, column: pd.Series, j: int, failures: Counter[str]) -> pd.Series:
-        values, marks = cells.parse_column(column)
-        # Without a status column, a cell holds its status in place of its number.
-        status = column.astype(object).where(marks != 0, "").map(cells.clean)
-        if self._headings[j + 1 : j + 2] in ([f"{self._headings[j]} Status"], ["Status"]):
-            status = pd.Series([cells.clean(row[j + 1]) for row in self._wells.values()]).where(marks == 0, status)
+        name = self._headings[j]
+        values = cells.parse_column(column).values
+        status = self._statuses(column, j, None if self._is_rescaled else self._by_well(j, "ULOQ"))
         side = cells.parse_column(status).marks
-        below, above, usable = side == BELOW, side == ABOVE, status.map(squeezed).isin(_USABLE).to_numpy()
+        below = side == BELOW
+        above = side == ABOVE
+        usable = status.map(squeezed).isin(_USABLE).to_numpy()
         failures.update(status[~(usable | below | above)])
         unquantified = below & status.map(squeezed).str.contains("loq").to_numpy(bool)
+        if (status == "").all() and np.any(values < self._by_well(j, *_LODS)):
+            self.notes.warn(
+                f"{self.path} gives no status for NAMES, so values below the LOD are read as exact. Export the "
+                "statuses, or use the workbook with its colours.",
+                name,
+            )
 
         result = np.where(usable, values, np.nan)
         for plate in np.unique(self._plates):
             on = self._plates == plate
-            lower = self._limit(plate, j, "LOD (calc.)", "LOD (from OP)", "LOD")
-            # "< LLOQ" leaves out the values under the LOD, so the two are censored together, at the higher limit.
-            if (on & unquantified).any() or self._limit(plate, j, "LLOQ") > lower:
-                lower = np.fmax(
-                    lower, self._limit(plate, j, "LLOQ", otherwise=_edge(values, on & usable, on & unquantified))
+            valid = on & usable
+            if np.isnan(values[on]).all() and not (on & (below | above)).any():
+                self.notes.add(
+                    f"{self.path}: the plate {str(plate)!r} has no value of NAMES, so it is unmeasured.", name
                 )
-            upper = self._limit(plate, j, "ULOQ", otherwise=-_edge(-values, on & usable, on & above))
-            result[on & below], result[on & above] = lower, upper
+            upper = -_edge(-values, valid, on & above)
+            if self._is_rescaled:
+                lower = _edge(values, valid, on & below) or np.nan
+            else:
+                lower = self._limit(plate, j, *_LODS)
+                upper = self._limit(plate, j, "ULOQ", otherwise=upper)
+                # "< LLOQ" leaves out the values under the LOD, so the two are censored together, at the higher limit.
+                if (on & unquantified).any() or self._limit(plate, j, "LLOQ") > lower:
+                    lloq = self._limit(plate, j, "LLOQ", otherwise=_edge(values, valid, on & unquantified))
+                    lower = np.fmax(lower, lloq)
+            result[on & below] = lower
+            result[on & above] = upper
         return with_censoring(result, below, above)
+
+    def _statuses(self, column: pd.Series, j: int, uloq: Values | None = None) -> pd.Series:
+        """A cell may also hold its status in place of its number."""
+        values, marks = cells.parse_column(column)
+        if self._has_status_column(j):
+            beside = pd.Series([cells.clean(row[j + 1]) for row in self._wells.values()], dtype=object)
+        elif self._colours:
+            beside = self._colours.statuses(j, values, uloq)
+        else:
+            beside = pd.Series("", column.index, object)
+        return beside.where(marks == 0, column.astype(object).map(cells.clean))
+
+    def _has_status_column(self, j: int) -> bool:
+        return self._headings[j + 1 : j + 2] in ([f"{self._headings[j]} Status"], ["Status"])
+
+    @cached_property
+    def _colours(self) -> Colours | None:
+        first = len(self.annotations)
+        if not isinstance(self._table, Excel) or any(map(self._has_status_column, range(first, len(self._headings)))):
+            return None
+        colours = Colours(self._table, self._wells, first)
+        if not colours.are_statuses:
+            return None
+        self.notes.add(f"{self.path}: each value's status is read from its cell's colour.")
+        return colours
+
+    @cached_property
+    def _is_rescaled(self) -> bool:
+        """Concentrations may be normalised, to cell number say, while the rows of limits stay in the assay's unit.
+
+        That shows as statuses that contradict the LOD. It is judged on the file, not on the columns asked for.
+        """
+        names = set(self.names[:: max(1, len(self.names) // 60)])
+        contradicted = []
+        for j in (j for j, name in enumerate(self._headings) if name in names):
+            lod = self._by_well(j, *_LODS)
+            if np.isnan(lod).all():
+                continue
+            column = self._typed([row[j] for row in self._wells.values()], j)
+            values = cells.parse_column(column).values
+            status = self._statuses(column, j).map(cells.folded).str.replace(" ", "").to_numpy()
+            too_high = (status == "<lod") & (values > lod * _ROUNDING)
+            too_low = (status == "valid") & (values < lod / _ROUNDING)
+            contradicted.append(np.any(too_high | too_low))
+        if sum(contradicted) <= 0.1 * len(contradicted):
+            return False
+        self.notes.warn(
+            f"{self.path}: the statuses contradict the rows of limits, as when concentrations are normalised. On each "
+            "plate, values are censored at the least valid one, or at the greatest flagged one if that is more."
+        )
+        return True
+
+    def _by_well(self, j: int, *kinds: str) -> Values:
+        plates, plate_of = np.unique(self._plates, return_inverse=True)
+        return np.array([self._limit(plate, j, *kinds) for plate in plates], float)[plate_of]
 
     def _limit(self, plate: str, j: int, *kinds: str, otherwise: float = np.nan) -> float:
         """The first kind that the plate has. MetIDQ writes 0 for a limit that it lacks."""
         for kind in kinds:
             rows = [row for k, code, row in self._limits if k == kind and code in (None, *plate.split(" | "))]
+            if not rows:
+                continue
             given = cells.parse_column(self._typed([row[j] for row in rows], j)).values
             if (given > 0).any():
                 return float(np.nanmax(given))

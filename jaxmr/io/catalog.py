@@ -7,13 +7,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxmr.cohort.alleles import by_suffix
+from jaxmr.cohort.alignment import Variant
+from jaxmr.cohort.alleles import Alleles, DosageColumns, by_suffix
 from jaxmr.cohort.cells import clean, folded
 from jaxmr.errors import DataError, listing, suggestion
 from jaxmr.io.formats import main_file, open_source
-from jaxmr.io.genotypes import VariantFile
+from jaxmr.io.genotypes import PAIRED_ID, VariantFile
 from jaxmr.io.layout import is_unnamed
+from jaxmr.io.olink_biobank import gather_side_files
+from jaxmr.io.plink_text import bookkeeping
 from jaxmr.io.source import Options, Source
+
+Key = tuple[str, ...]  # the column, or the two, that identify a file's people
 
 
 class Place(NamedTuple):
@@ -33,7 +38,7 @@ class Catalog:
         files = dict.fromkeys(main_file(Path(os.path.expanduser(path))) for path in paths)
         if not files:
             raise DataError("No files were given.")
-        self.sources: list[Source] = [open_source(path, options) for path in files]
+        self.sources: list[Source] = gather_side_files([open_source(path, options) for path in files])
         self.label, self.ids = " or ".join(map(str, files)), ids
 
     def find(self, name: str, *, variant: bool = False) -> list[Place]:
@@ -52,29 +57,67 @@ class Catalog:
         """The columns of data with this name, in any letter case."""
         return self._indexes[0][1].get(loose(name), [])
 
-    def own_ids(self, i: int) -> list[str]:
-        """The columns that may identify the people of a file: the one that the user named, or the format's own."""
+    def respelled(self, variant: Variant) -> dict[Place, Alleles | None]:
+        """The tables' columns of dosages that are this variant's, though `find` does not see it."""
+        return {
+            Place(i, found[0][0]): found[0][1]
+            for i, columns in enumerate(self._dosage_columns)
+            if len(found := columns.find(variant.name, variant.alleles, variant.locus)) == 1
+        }
+
+    def is_ambiguous(self, variant: Variant) -> bool:
+        return any(len(own.find(variant.name, variant.alleles, variant.locus)) > 1 for own in self._dosage_columns)
+
+    def keys(self, i: int) -> list[Key]:
+        """The ways to identify the people of a file, likeliest first: as the user says, or by the format's own."""
         source = self.sources[i]
+        named = self._named_id(source)
+        if isinstance(source, VariantFile):
+            return [(name,) for name in ([PAIRED_ID] if named == PAIRED_ID else source.ids)]
+
+        spelt = {loose(name): name for name in (*source.names, *source.annotations)}
+        asked = set(map(loose, self.ids))
+        pairs: list[Key] = [(spelt["fid"], spelt["iid"])] if {"fid", "iid"} <= set(spelt) else []
+        if pairs and named is None and loose(PAIRED_ID) in asked:
+            return pairs
+        if pairs and named in pairs[0] and "iid" in asked:
+            return list(dict.fromkeys([(spelt["iid"],), *pairs, (named,)]))
+        if named is not None:
+            return [(named,)]
+        by_default = [spelt["iid"]] if "iid" in spelt and len(self.sources) > 1 and not self.ids else []
+        own = source.ids or by_default
+        return [(name,) for name in own] + (pairs if own else [])
+
+    def _named_id(self, source: Source) -> str | None:
         for spelling in (clean, loose):
             for name in self.ids:
                 if found := [c for c in (*source.names, *source.annotations) if spelling(c) == spelling(name)]:
-                    return found[:1]
-        unnamed = [name for name in source.names if loose(name) == "iid" and len(self.sources) > 1 and not self.ids]
-        return source.ids or unnamed
+                    return found[0]
+        return None
 
     def glob(self, pattern: str, *, variants: bool = False) -> list[str]:
         """The columns of data that match. FILE:PATTERN looks in one file, and gives FILE:NAME for a shared name."""
         only, bare = self._in_file(pattern) or (None, pattern)
         names = []
         for i, source in enumerate(self.sources):
-            if only not in (None, i):
+            if only not in (None, i) or (source.holds_genotypes and not variants):
                 continue
-            listed = source.variant_names() if variants and isinstance(source, VariantFile) else source.names
-            if variants or not source.holds_genotypes:
-                ids = self.own_ids(i)
-                names += [name for name in listed if name not in ids and not is_unnamed(name)]
+            ids = {key[-1] for key in self.keys(i)}
+            own = self._instruments_of(source, bare, ids) if variants else source.names
+            names += [name for name in own if name not in ids and not is_unnamed(name)]
         prefix = pattern.removesuffix(bare)
-        return [prefix * (len(self.find(name)) > 1) + name if prefix else name for name in matching(bare, names)]
+        return [prefix + name if prefix and len(self.find(name)) > 1 else name for name in matching(bare, names)]
+
+    def _instruments_of(self, source: Source, pattern: str, ids: set[str]) -> list[str]:
+        if isinstance(source, VariantFile):
+            return source.variant_names()
+        others = bookkeeping(source) - ids
+        if matched := [name for name in matching(pattern, source.names) if name in others]:
+            source.notes.warn(
+                f"{pattern!r} matches {listing(matched)} of {source.path}, which PLINK writes beside the dosages or "
+                "scores. They are not taken as instruments."
+            )
+        return [name for name in source.names if name not in others]
 
     def unknown(self, name: str, role: str) -> DataError:
         names = [column for source in self.sources for column in (*source.names, *source.annotations)]
@@ -109,6 +152,10 @@ class Catalog:
             for name, (column, _) in by_suffix(source.names).items():
                 places.setdefault(name, []).append(Place(i, column))
         return places
+
+    @cached_property
+    def _dosage_columns(self) -> list[DosageColumns]:
+        return [DosageColumns([] if source.is_vendor else source.names) for source in self.sources]
 
 
 def matching(pattern: str, names: Iterable[str]) -> list[str]:

@@ -1,15 +1,17 @@
 """A cohort read from files, which remembers the file behind each column."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxmr.cohort.alleles import Alleles
 from jaxmr.cohort.table import Rows, Table
+from jaxmr.cohort.variant_names import Locus
 
 
 class Origin(NamedTuple):
@@ -17,6 +19,18 @@ class Origin(NamedTuple):
     format: str
     id: str | None  # the column that identifies its people
     rows: pd.Series  # for each of its people, by ID: the row that the user sees
+
+
+class Provenance(NamedTuple):
+    """What its file tells of a column."""
+
+    origins: tuple[int, ...] = ()  # several, if they were stacked
+    assayed: tuple[int, ...] | None = None  # the origins whose lists of people say who was assayed
+    cells: Hashable = None  # the same for two names of one column or variant
+    from_vendor: bool = False
+    is_genotype: bool = False
+    is_logarithm: bool = False
+    missing_codes: tuple[float, ...] = ()
 
 
 @dataclass(eq=False, repr=False)
@@ -31,8 +45,7 @@ class Dataset:
     notes: list[str]  # how many people each file has, how many matched, and what the readers did
     alleles: dict[str, Alleles]  # for each variant, the allele that is counted and the other
     _origins: list[Origin] = field(default_factory=list)
-    _home: dict[str, int] = field(default_factory=dict)  # each column's origin
-    _dedicated: set[int] = field(default_factory=set)  # the origins whose lists of people say who was assayed
+    _provenance: dict[str, Provenance] = field(default_factory=dict)
     _absent: dict[str, str] = field(default_factory=dict)  # why genotype files did not give a variant
     _left_out: dict[str, int] = field(default_factory=dict)
     _later: dict[str, Callable[[], pd.Series]] = field(default_factory=dict)  # columns that the frame lacks
@@ -49,37 +62,69 @@ class _JoinedTable(Table):
         super().__init__(dataset.frame, " or ".join(str(origin.path) for origin in dataset._origins))
         self._dataset = dataset
         self._keys |= {name: name for name in dataset._later}
-        self._listed = cache(lambda i: dataset.frame.index.isin(dataset._origins[i].rows.index))
+        self._listed = cache(self._people_of)
 
     def series(self, name: str) -> pd.Series:
         return self._dataset._later[name]() if name in self._dataset._later else super().series(name)
 
-    def variant(self, name: str) -> tuple[str, Alleles | None] | None:
-        known = name in self and name in self._dataset.alleles
-        return (name, self._dataset.alleles[name]) if known else super().variant(name)
+    def variant(
+        self, name: str, listed: Collection[str] = (), locus: Locus | None = None
+    ) -> tuple[str, Alleles | None] | None:
+        if name in self._dataset._absent and name not in self:
+            return None
+        found = super().variant(name, listed, locus)
+        return found and (found[0], self._dataset.alleles.get(found[0], found[1]))
+
+    def read_from(self, column: str) -> Hashable:
+        return self._about(column).cells or column
 
     def why_absent(self, variant: str) -> str | None:
         return self._dataset._absent.get(variant)
 
     def from_genotype_file(self, name: str) -> bool:
-        return (origin := self._origin(name)) is not None and origin.format.startswith(("PLINK", "VCF", "BGEN"))
+        return any(origin.format.startswith(("PLINK", "VCF", "BGEN")) for origin in self._origins(name))
+
+    def marks_missing_calls(self, name: str) -> bool:
+        return self._about(name).is_genotype
+
+    def own_missing_codes(self, name: str) -> tuple[float, ...]:
+        return self._about(name).missing_codes
+
+    def holds_logarithms(self, name: str) -> bool:
+        return self._about(name).is_logarithm
+
+    def marks_blanks_as_nondetects(self, name: str) -> bool:
+        return any(origin.format == "Metabolon" for origin in self._origins(name))
 
     def from_vendor(self, name: str) -> bool:
-        return (origin := self._origin(name)) is not None and origin.format in ("Olink", "Metabolon", "Biocrates")
+        return self._about(name).from_vendor
 
     def listed(self, name: str) -> Rows | None:
-        home = self._dataset._home.get(name)
-        return self._listed(home) if home in self._dataset._dedicated else None
+        origins = self._about(name).assayed
+        return None if origins is None else self._listed(origins)
 
-    def _origin(self, name: str) -> Origin | None:
-        return self._dataset._origins[self._dataset._home[name]] if name in self._dataset._home else None
+    def _people_of(self, origins: tuple[int, ...]) -> Rows:
+        listed = np.zeros(self.n_rows, bool)
+        for i in origins:
+            listed |= self._dataset.frame.index.isin(self._dataset._origins[i].rows.index)
+        return listed
+
+    def _about(self, name: str) -> Provenance:
+        """A column that the user added has none."""
+        return self._dataset._provenance.get(name) or Provenance()
+
+    def _origins(self, name: str) -> list[Origin]:
+        return [self._dataset._origins[i] for i in self._about(name).origins]
 
     def _home(self, name: str) -> str:
-        return str(origin.path) if (origin := self._origin(name)) else "the table"
+        return " or ".join(str(origin.path) for origin in self._origins(name)) or "the table"
 
     def _place(self, name: str, position: int) -> str:
-        person, origin = self._dataset.frame.index[position], self._origin(name)
-        if origin and origin.id is None:
-            return f"in row {person}"
-        row = origin.rows.get(person) if origin else None
-        return f"for {person!r}" if row is None or isinstance(row, str) else f"for {person!r} in row {row}"
+        person = self._dataset.frame.index[position]
+        for origin in self._origins(name):
+            if origin.id is None:
+                return f"in row {person}"
+            row = origin.rows.get(person)
+            if row is not None and not isinstance(row, str):
+                return f"for {person!r} in row {row}"
+        return f"for {person!r}"

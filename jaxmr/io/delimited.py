@@ -27,6 +27,7 @@ _DELIMITERS = "\t;,| "  # in order of preference
 _NULLS = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan"]
 _MANY_ROWS = 600_000  # here the rest are counted, so that a file beyond the limit is refused early
 _END = "\x04"  # put after the last line, where only an open quotation can swallow it
+_PREAMBLE = re.compile(r"##|# ?\w[\w ()/-]*=")  # as above a PGS Catalog scoring file
 _FILLER = ' \t\r\n"`\x1a'  # with the delimiter, all that a blank line holds
 
 
@@ -181,9 +182,13 @@ class Delimited(Source):
 
 
 def _head(file: TextFile) -> list[str]:
-    lines, size = [], 0
+    """The first lines. A preamble is blanked, since it may be longer than the table, and have any marks in it."""
+    lines: list[str] = []
+    size = 0
+    in_preamble = True
     for line in file.lines():
-        lines.append(line)
+        in_preamble &= line.startswith("#")
+        lines.append("\n" if in_preamble and _PREAMBLE.match(line) else line)
         size += len(line)
         if len(lines) >= 500 or (len(lines) >= 20 and size > 2**18) or (len(lines) >= 3 and size > 2**24):
             break

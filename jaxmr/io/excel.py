@@ -1,9 +1,10 @@
 """Excel workbooks."""
 
+import mmap
 import re
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,12 @@ class Workbook:
         with reading(path, "an Excel workbook"):
             if zipfile.is_zipfile(path):
                 _check_size(path)
+            else:
+                _refuse_encrypted(path)
             with path.open("rb") as file:
                 self._book = CalamineWorkbook.from_filelike(file)
         self.sheets: list[str] = self._book.sheet_names
+        self.rows = lru_cache(1)(self._rows)  # a sheet is looked at to tell its layout, and then read
 
     @property
     def has_errors(self) -> bool:
@@ -46,7 +50,7 @@ class Workbook:
     def find(self, name: str) -> str | None:
         return next((sheet for sheet in self.sheets if folded(sheet) == folded(name)), None)
 
-    def rows(self, sheet: str) -> list[list[Any]]:
+    def _rows(self, sheet: str) -> list[list[Any]]:
         """A blank cell, and one that shows an error such as #N/A, is an empty string."""
         with reading(self.path, "an Excel workbook"):
             return self._book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
@@ -80,6 +84,14 @@ def _check_size(path: Path) -> None:
                         check_limit(path, "cells in a sheet", width * int(found[2]))
 
 
+def _refuse_encrypted(path: Path) -> None:
+    if not path.stat().st_size:
+        return
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if content.find("EncryptedPackage".encode("utf-16-le")) >= 0:
+            raise DataError(f"{path} is protected by a password. Open it in Excel, and save a copy without one.")
+
+
 def as_column(cells: Sequence[Any], usual: str | None, forced: str | None, where: str) -> pd.Series:
     """Cells that may be numbers, or numbers stored as text, or words."""
     if not any(isinstance(cell, str) and cell for cell in cells):
@@ -94,7 +106,7 @@ class Excel(Source):
 
     def __init__(self, book: Workbook, options: Options) -> None:
         super().__init__(book.path)
-        sheet = book.only_table(options.sheet)
+        self.sheet = sheet = book.only_table(options.sheet)
         self._rows, self._forced = book.rows(sheet), options.decimal
         if (header := layout.find_header(self._rows[:100])) is None:
             raise DataError(

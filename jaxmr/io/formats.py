@@ -4,18 +4,24 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxmr.errors import DataError
+from jaxmr.io import foreign, nightingale
 from jaxmr.io.bgen import Bgen
 from jaxmr.io.biocrates import Biocrates, is_biocrates
 from jaxmr.io.delimited import Delimited
 from jaxmr.io.excel import Excel, Workbook
-from jaxmr.io.genotypes import SAMPLE_COLUMNS
 from jaxmr.io.metabolon import Metabolon, is_metabolon
 from jaxmr.io.olink import Olink, is_olink
+from jaxmr.io.olink_biobank import BiobankOlink, is_biobank_olink
+from jaxmr.io.olink_wide import OlinkWide, is_olink_wide
 from jaxmr.io.parquet import Parquet
 from jaxmr.io.plink1 import Plink1
 from jaxmr.io.plink2 import Plink2
-from jaxmr.io.source import Options, Source
-from jaxmr.io.statistical import READERS, Statistical
+from jaxmr.io.plink_text import PlinkTable, is_plink_table
+from jaxmr.io.r_data import RData, is_r_data
+from jaxmr.io.somascan import SomaScan, is_somascan
+from jaxmr.io.source import Options, Source, reading
+from jaxmr.io.statistical import READERS, SUFFIX_BY_START, Statistical
+from jaxmr.io.text import TextFile, open_unpacked
 from jaxmr.io.vcf import Vcf
 
 _GENOTYPES: dict[str, Callable[[Path], Source]] = {
@@ -46,33 +52,48 @@ def open_source(path: Path, options: Options) -> Source:
     if not path.is_file():
         problem = "is a folder or a pipe, not a file" if path.exists() else "does not exist"
         raise DataError(f"{path} {problem}. Check the path.")
+    foreign.refuse_packed(path)
     suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bgz")).suffix
     if suffix in _GENOTYPES:
         return _GENOTYPES[suffix](path)
-    if path.suffix.lower() in READERS:
-        return Statistical(path, options)
-    with path.open("rb") as file:
-        magic = file.read(4)
+    source = _by_format(path, suffix, options)
+    return source if source.is_vendor else _by_layout(source, suffix, options)
 
-    table: Source
-    if (magic == b"PAR1" and suffix not in (".csv", ".tsv", ".txt")) or suffix == ".parquet":
-        table = Parquet(path)
-    elif magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or suffix == ".xlsx":
-        if suffix == ".zip":
-            raise DataError(f"{path} is a zip archive. Unpack it first.")
-        if is_metabolon(book := Workbook(path)):
-            return Metabolon(book, options)
-        table = Excel(book, options)
-    else:
-        table = Delimited(path, options)
 
-    if isinstance(table, Delimited | Excel) and is_biocrates(table):
-        return Biocrates(table, options)
+def _by_format(path: Path, suffix: str, options: Options) -> Source:
+    with reading(path, "a table"), open_unpacked(path) as file:
+        start = file.read(512)
+        foreign.refuse_foreign(path, start)
+    statistical = next((own for magic, own in SUFFIX_BY_START.items() if start.startswith(magic)), suffix)
+    if statistical in READERS:
+        return Statistical(path, statistical, options)
+    if is_r_data(start) or suffix in (".rds", ".rdata", ".rda"):
+        return RData(path, options)
+    if (start.startswith(b"PAR1") and suffix not in (".csv", ".tsv", ".txt")) or suffix == ".parquet":
+        return Parquet(path)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or suffix == ".xlsx":
+        return _workbook(Workbook(path), options)
+    if is_somascan(TextFile(path, options.encoding)):
+        return SomaScan(path, options)
+    return Delimited(path, options)
+
+
+def _workbook(book: Workbook, options: Options) -> Source:
+    if is_metabolon(book):
+        return Metabolon(book, options)
+    if sheet := nightingale.results_sheet(book, options.sheet):
+        return nightingale.Nightingale(book, sheet, options)
+    return Excel(book, options)
+
+
+def _by_layout(table: Source, suffix: str, options: Options) -> Source:
+    if isinstance(table, Delimited | Excel):
+        if is_biocrates(table):
+            return Biocrates(table, options)
+        if is_olink_wide(table):
+            return OlinkWide(table, options)
     if is_olink(table):
         return Olink(table, options)
-    if suffix in (".raw", ".sscore") and {"IID", "#IID"} & set(table.names):
-        table.holds_genotypes, table.format = True, f"PLINK {suffix}"
-        table.annotations = [name for name in table.names if name.lstrip("#") in SAMPLE_COLUMNS]
-        table.names = [name for name in table.names if name not in table.annotations]
-        table.ids = [name for name in table.annotations if name.lstrip("#") == "IID"]
-    return table
+    if is_biobank_olink(table):
+        return BiobankOlink(table, options)
+    return PlinkTable(table, suffix) if is_plink_table(table, suffix) else table

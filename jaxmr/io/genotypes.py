@@ -1,66 +1,165 @@
 """What the readers of genotype files share: finding the variants asked for, and decoding only those."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from jaxmr.cohort.alignment import Unusable, Variant
 from jaxmr.cohort.alleles import Alleles
+from jaxmr.cohort.variant_names import Site, id_key, id_keys, spelling_of
 from jaxmr.errors import DataError
 from jaxmr.io.source import Source, check_limit, reading
+from jaxmr.io.variant_search import Match, Record, Search
+from jaxmr.progress import progress_bar
 
-SAMPLE_COLUMNS = ("FID", "IID", "SID", "PAT", "MAT", "SEX", "PHENOTYPE")
+Records = Generator[Record, None, None]
 
+PAIRED_ID = "FID_IID"
+_BARE_ID = "IID, less its prefix"
 
-class Record(NamedTuple):
-    """A variant, not yet decoded."""
-
-    names: Sequence[str]
-    alleles: Sequence[str]  # the dosage counts the second
-    dosages: Callable[[], Float[np.ndarray, " person"]]  # 0 to 2, a haploid call doubled; NaN where missing
+_LONG_SCAN = 10_000  # records; beyond this an index is worth a note
+_PROGRESS_STEP = 1000
 
 
 class VariantFile(Source):
     """Its variants are too many to list in `names`. `read` gives those of `columns` that it can."""
 
     holds_genotypes = True
+    index: Path | None = None
+    n_variants: int | None = None  # if the file says
 
     def __init__(self, path: Path, samples: Sequence[str], families: Sequence[str] | None = None) -> None:
         super().__init__(path)
         check_limit(path, "rows", len(samples))
-        self._samples = {"IID": pd.Series(list(samples), dtype=object)}
+        spellings = {"IID": list(samples)}
         if families is not None:
-            self._samples["FID_IID"] = pd.Series([f"{f}_{i}" for f, i in zip(families, samples, strict=True)])
+            spellings[PAIRED_ID] = [f"{family}_{person}" for family, person in zip(families, samples, strict=True)]
+        if (bare := [_without_family(sample) for sample in samples]) != spellings["IID"]:
+            spellings[_BARE_ID] = bare
+        self._samples = {name: pd.Series(ids, dtype=object) for name, ids in spellings.items()}
         self.ids = self.annotations = list(self._samples)
+        self.listed: dict[str, Variant] = {}  # what an instrument table adds to the names that will be read
         self.alleles: dict[str, Alleles] = {}
+        self.sites: dict[str, Site] = {}
         self.unusable: dict[str, str] = {}  # each variant's reason
 
     @abstractmethod
-    def records(self) -> Iterator[Record]: ...
+    def records(self) -> Records:
+        """All of them, in order. Reading to the end shows whether the file is whole."""
+
+    def indexed_records(self, variants: Sequence[Variant]) -> Iterator[Record]:
+        """Those to which the index leads, each once."""
+        raise NotImplementedError
+
+    def index_may_miss(self, variant: Variant) -> bool:
+        """Whether the file may hold a variant although the index did not lead to it."""
+        return True
+
+    def is_known_whole(self) -> bool:
+        """Whether reading may stop early, because the file's end has been checked some other way."""
+        return False
+
+    def how_to_speed_up(self) -> str | None:
+        """A sentence for someone who had to wait."""
+        return None
+
+    def is_genotype(self, column: str) -> bool:
+        return column not in self._samples
 
     def variant_names(self) -> list[str]:
         with reading(self.path, self.format):
-            return [record.names[0] for record in self.records()]
+            return [record.name for record in self.records()]
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
-        found = {name: column.to_numpy() for name, column in self._samples.items() if name in columns}
-        wanted, n = set(columns) - set(found), len(self._samples["IID"])
-        with reading(self.path, self.format):
-            for record in self.records() if wanted else []:
-                for name in wanted.intersection(record.names):
-                    if name in found or name in self.unusable:
-                        self.unusable[name] = "several variants have that name"
-                    elif len(record.alleles) != 2:
-                        self.unusable[name] = "there are not exactly two alleles"
-                    else:
-                        check_limit(self.path, "cells to hold", n * len(found))
-                        found[name], self.alleles[name] = record.dosages(), Alleles(*record.alleles[::-1])
-        kept = {name: found[name] for name in columns if name in found and name not in self.unusable}
-        return pd.DataFrame(kept, index=pd.RangeIndex(1, n + 1))
+        n_people = len(self._samples["IID"])
+        variants = [self.listed.get(name, Variant(name)) for name in columns if name not in self._samples]
+        check_limit(self.path, "cells to hold", n_people * len(variants))
+        matches = self._find(variants) if variants else {}
+        for name, match in matches.items():
+            other, counted = match.alleles
+            self.alleles[name] = Alleles(counted, other)
+            self.sites[name] = match.site
+            self._say_how_found(name, match.site)
+        found = {name: column.to_numpy() for name, column in self._samples.items()}
+        found |= {name: match.dosages for name, match in matches.items() if match.dosages is not None}
+        kept = {name: found[name] for name in columns if name in found}
+        return pd.DataFrame(kept, index=pd.RangeIndex(1, n_people + 1))
+
+    def _find(self, variants: list[Variant]) -> dict[str, Match]:
+        matches: dict[str, Match] = {}
+        if self.index:
+            search = Search(variants)
+            with reading(self.path, f"{self.format} with the index {self.index.name}"):
+                for record in self.indexed_records(variants):
+                    search.offer(record)
+                missed = [one for one in variants if not search.has_seen(one) and self.index_may_miss(one)]
+            matches = self._results(search, variants)
+            variants = missed
+        if variants:
+            with reading(self.path, self.format):
+                matches |= self._results(self._scan(variants), variants)
+        return matches
+
+    def _scan(self, variants: list[Variant]) -> Search:
+        search = Search(variants)
+        may_stop = self.is_known_whole()
+        count = 0
+        with (
+            closing(self.records()) as records,
+            progress_bar(f"variants of {self.path.name}", self.n_variants, wanted=True) as advance,
+        ):
+            for count, record in enumerate(records, 1):
+                if may_stop and search.ends_before(record):
+                    break
+                search.offer(record)
+                if count % _PROGRESS_STEP == 0:
+                    advance(_PROGRESS_STEP)
+        if count > _LONG_SCAN and (advice := self.how_to_speed_up()):
+            self.notes.add(f"{self.path}: {count:,} variants were read to find {len(variants):,}. {advice}")
+        return search
+
+    def _results(self, search: Search, variants: list[Variant]) -> dict[str, Match]:
+        matches = {}
+        for variant in variants:
+            try:
+                if match := search.result(variant):
+                    matches[variant.name] = match
+            except Unusable as reason:
+                self.unusable[variant.name] = str(reason)
+        return matches
+
+    def _say_how_found(self, name: str, site: Site) -> None:
+        spelling = spelling_of(name)
+        if {id_key(name), spelling.key} & set(id_keys(site.ids)):
+            return
+        if spelling.locus is None:
+            self.notes.add(f"{self.path} lacks the IDs NAMES. They are found by the listed position and alleles.", name)
+        elif spelling.alleles not in ((), site.alleles) and len(site.alleles[0]) != len(site.alleles[1]):
+            self.notes.warn(
+                f"NAMES: {self.path} has the indel's alleles in the other order. Check that an insertion is not "
+                "taken for a deletion.",
+                name,
+            )
+
+
+def _without_family(sample: str) -> str:
+    """In a VCF, PLINK writes a person with no family of their own as ID_ID or 0_ID."""
+    half = len(sample) // 2
+    return sample[:half] if sample == f"{sample[:half]}_{sample[:half]}" else sample.removeprefix("0_")
+
+
+def has_stale_position_in_id(record: Record) -> bool:
+    """After a liftover, an ID such as 1:100:A:G no longer says where its variant lies."""
+    return any(spelling_of(name).locus not in (None, record.site.locus) for name in record.ids)
+
+
+def given_ids(*ids: str) -> list[str]:
+    """A variant with several IDs, as in rs1;rs2, is known by the whole and by each."""
+    given = [name for name in ids if name not in ("", ".")]
+    return given + [part for name in given if ";" in name for part in name.split(";")]
 
 
 def companion(path: Path, *suffixes: str) -> Path:

@@ -11,6 +11,8 @@ import pandas as pd
 from jaxmr.cohort.cells import MISSING, clean
 from jaxmr.errors import DataError, counted, listing
 
+Files = tuple[Path | str, Path | str]
+
 _SAMPLED = 50_000  # unmatched IDs in which to look for a prefix
 
 
@@ -51,7 +53,8 @@ def check_unique(ids: pd.Index, column: str, path: Path) -> None:
         repeated = ids[ids.duplicated()].unique()
         raise DataError(
             f"Column {column!r} of {path} has {counted(len(repeated), 'duplicate ID')}: {listing(repeated)}. "
-            "Keep one row for each person, or name another ID column."
+            "Keep one row for each person, or name another ID column. A long table, with a row for each person and "
+            "analyte or visit, needs a column for each instead."
         )
 
 
@@ -60,27 +63,35 @@ def overlap(a: pd.Index, b: pd.Index) -> float:
     return float(a.isin(b).sum()) / max(1, min(len(a), len(b)))
 
 
-def check_match(a: pd.Index, b: pd.Index, paths: tuple[Path, Path], least: float) -> None:
+def check_spelling(a: pd.Index, b: pd.Index, files: Files) -> None:
+    """Raise if the same ID seems to be typed in two ways."""
+    if twins := _twins(a[~a.isin(b)], b[~b.isin(a)], lambda text: [text]):
+        raise _near_miss(twins, files, "leading zeros, a decimal point, a separator or letter case")
+
+
+def check_match(a: pd.Index, b: pd.Index, files: Files, least: float) -> None:
     """Raise if two files seem to write their IDs differently, even if that touches only some people."""
-    only_a, only_b = a[~a.isin(b)], b[~b.isin(a)]
+    only_a = a[~a.isin(b)]
+    only_b = b[~b.isin(a)]
     fewest = min(len(only_a), len(only_b))
     if not fewest or least == 0:
         return
+    check_spelling(only_a, only_b, files)
     affixed = _twins(only_a[:_SAMPLED], only_b, _cores) + [t[::-1] for t in _twins(only_b[:_SAMPLED], only_a, _cores)]
-    causes = [
-        (_twins(only_a, only_b, lambda text: [text]), 1, "leading zeros, a decimal point, a separator or letter case"),
-        (affixed, max(3, min(fewest, _SAMPLED) / 2) if overlap(a, b) else 1, "a prefix or a suffix"),
-    ]
-    for twins, enough, cause in causes:
-        if len(twins) >= enough:
-            examples = "; ".join(f"{first!r} and {second!r}" for first, second in twins[:3])
-            raise DataError(
-                f"{counted(len(twins), 'ID')} of {paths[0]} and {paths[1]} would match but for {cause}: {examples}. "
-                "Write them alike. If they are different people, give min_overlap=0 (--min-overlap 0)."
-            )
+    enough = max(3, min(fewest, _SAMPLED) / 2) if overlap(a, b) else 1
+    if len(affixed) >= enough:
+        raise _near_miss(affixed, files, "a prefix or a suffix")
     if overlap(a, b) < least:
         raise DataError(
-            f"Only {len(a) - len(only_a):,} IDs match between {paths[0]} ({len(a):,} people, such as "
-            f"{listing(only_a[:3])}) and {paths[1]} ({len(b):,} people, such as {listing(only_b[:3])}). Check the ID "
+            f"Only {len(a) - len(only_a):,} IDs match between {files[0]} ({len(a):,} people, such as "
+            f"{listing(only_a[:3])}) and {files[1]} ({len(b):,} people, such as {listing(only_b[:3])}). Check the ID "
             "columns. If the overlap really is so small, lower min_overlap (--min-overlap)."
         )
+
+
+def _near_miss(twins: list[tuple[str, str]], files: Files, cause: str) -> DataError:
+    examples = "; ".join(f"{first!r} and {second!r}" for first, second in twins[:3])
+    return DataError(
+        f"{counted(len(twins), 'ID')} of {files[0]} and {files[1]} would match but for {cause}: {examples}. "
+        "Write them alike. If they are different people, give min_overlap=0 (--min-overlap 0)."
+    )

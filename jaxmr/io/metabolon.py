@@ -1,21 +1,41 @@
-"""Metabolon's workbooks. In the unimputed sheet a blank is a non-detect."""
+"""Metabolon's workbooks. In an unimputed sheet a blank is a non-detect, unless the sample was not run."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
-from jaxmr.cohort.cells import MISSING, clean
-from jaxmr.errors import DataError, counted, suggestion
+from jaxmr.cohort.cells import MISSING, clean, squeezed
+from jaxmr.errors import DataError, counted, listing, suggestion
 from jaxmr.io import layout
 from jaxmr.io.excel import Workbook, as_column
 from jaxmr.io.source import Options, Source
-from jaxmr.io.vendor import find_heading, found_headings, squeezed, unique_names
+from jaxmr.io.vendor import find_heading, found_headings, unique_names
 
 Columns = dict[str, Sequence[Any]]
 
 _UNIMPUTED = ("origscale", "peakareadata")
 _IDS = ("SAMPLE NAME", "PARENT SAMPLE NAME", "CLIENT IDENTIFIER", "CLIENT SAMPLE ID", "SUBJECT ID")
+_MANY = 10  # metabolites; a sample that has none of so many on an arm was not run on it
+
+Samples = Bool[np.ndarray, " sample"]
+
+
+class _Sheet(NamedTuple):
+    about: Columns  # facts about the samples; the first names them
+    peaks: Columns
+    keys: list[str]  # each metabolite's number
+    arms: list[str]  # the arm of the platform on which each was measured, or ""
+
+    def cells(self, *, blank: bool) -> dict[str, set[str]]:
+        """For each metabolite, the samples that are blank, or those that are not."""
+        samples = [clean(sample) for sample in next(iter(self.about.values()))]
+        return {
+            name: {sample for sample, cell in zip(samples, column, strict=True) if _is_empty(cell) == blank}
+            for name, column in self.peaks.items()
+        }
 
 
 def is_metabolon(book: Workbook) -> bool:
@@ -24,6 +44,7 @@ def is_metabolon(book: Workbook) -> bool:
 
 class Metabolon(Source):
     format = "Metabolon"
+    is_vendor = True
 
     def __init__(self, book: Workbook, options: Options) -> None:
         super().__init__(book.path)
@@ -31,33 +52,87 @@ class Metabolon(Source):
         sheet = book.find(options.sheet or usual) or usual
         if options.sheet and not book.find(options.sheet):  # it may be meant for another workbook
             self.notes.warn(f"{self.path} has no sheet {options.sheet!r}. {suggestion(options.sheet, book.sheets)}")
+        read = self._by_column if squeezed(usual).startswith("origscale") else self._by_row
+        imputed = DataError(f"The sheet {sheet!r} of {self.path} has its non-detects filled in. Use {usual!r}.")
         if any(word in squeezed(sheet) for word in ("imp", "logtransformed")):
-            raise DataError(f"The sheet {sheet!r} of {self.path} has its non-detects filled in. Use {usual!r}.")
+            raise imputed
+        found = read(book, sheet)
+        if sheet != usual and _fills_blanks(found, read(book, usual)):  # as one normalised to volume or mass does
+            raise imputed
+
         self._forced = options.decimal
-        self._about, self._peaks = (
-            self._by_column(book, sheet) if squeezed(usual).startswith("origscale") else self._by_row(book, sheet)
-        )
-        self.names, self.annotations = list(self._peaks), list(self._about)
+        self._about = found.about
+        self._peaks = found.peaks
+        self.names = list(found.peaks)
+        self.annotations = list(found.about)
+        self.aliases = {key: name for key, name in zip(found.keys, self.names, strict=True) if key}
         self.ids = found_headings(self.annotations, *_IDS)
-        self._run = [not all(map(_is_empty, sample)) for sample in zip(*self._peaks.values(), strict=True)]
+        self._arm_of = dict(zip(self.names, found.arms, strict=True))
+        self._detected = {name: ~np.array([*map(_is_empty, peaks)], bool) for name, peaks in found.peaks.items()}
+        self._run = self._with_any(self.names)
+        self._run_on = {arm: self._run_on_arm(arm) for arm in dict.fromkeys(found.arms)}
         self.notes.add(f"{self.path} is read from the sheet {sheet!r}, where a blank is a non-detect.")
-        if empty := self._run.count(False):
+        if empty := int(np.sum(~self._run)):
             self.notes.add(f"{self.path}: {counted(empty, 'sample')} with no value at all count as unmeasured.")
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
         found = {}
         for name in columns:
             if name in self._peaks:
-                cells = [
-                    "ND" if run and _is_empty(c) else c for c, run in zip(self._peaks[name], self._run, strict=True)
-                ]
+                nondetects = self._measured(name) & ~self._detected[name]
+                cells = ["ND" if is_one else cell for cell, is_one in zip(self._peaks[name], nondetects, strict=True)]
             else:
                 cells = list(self._about[name])
             where = f"Column {name!r} of {self.path}"
             found[name] = pd.Series(map(clean, cells)) if name in text else as_column(cells, ".", self._forced, where)
         return pd.DataFrame(found).set_axis(pd.Index(map(clean, next(iter(self._about.values())))))
 
-    def _by_column(self, book: Workbook, sheet: str) -> tuple[Columns, Columns]:
+    def _measured(self, name: str) -> Samples:
+        """Those that were run on the metabolite's arm, in a batch that reports it."""
+        arm = self._arm_of[name]
+        run = self._run_on[arm]
+        if skipped := int(np.sum(self._run & ~run)):
+            self.notes.add(
+                f"{self.path}: {counted(skipped, 'sample')} not run on the arm {arm!r} count as unmeasured for NAMES.",
+                name,
+            )
+        heading = self._arm_heading(arm) or find_heading(self.annotations, "BATCH", "RUN DAY")
+        if heading is None:
+            return run
+        batches = np.array(["" if _is_empty(cell) else clean(cell) for cell in self._about[heading]])
+        unreported = run & (batches != "") & ~np.isin(batches, batches[self._detected[name]])
+        if unreported.any():
+            self.notes.add(
+                f"{self.path} has no value at all of NAMES where {heading!r} is "
+                f"{listing(np.unique(batches[unreported]))}, so those samples are unmeasured.",
+                name,
+            )
+        return run & ~unreported
+
+    def _run_on_arm(self, arm: str) -> Samples:
+        if not arm:
+            return self._run
+        own = [name for name in self.names if self._arm_of[name] == arm]
+        has_values = self._with_any(own)
+        if len(own) >= _MANY:
+            return has_values
+        if heading := self._arm_heading(arm):
+            in_a_batch = ~np.array([*map(_is_empty, self._about[heading])], bool)
+            return self._run & (in_a_batch | has_values)
+        return self._run
+
+    def _with_any(self, names: Sequence[str]) -> Samples:
+        found = np.zeros(len(next(iter(self._about.values()))), bool)
+        for name in names:
+            found |= self._detected[name]
+        return found
+
+    def _arm_heading(self, arm: str) -> str | None:
+        """The column of batches for an arm, such as NEG or LC Neg for LC/MS Neg, if it is filled in."""
+        headings = (name for name in self.annotations if arm and _arm_key(name) == _arm_key(arm))
+        return next((name for name in headings if not all(map(_is_empty, self._about[name]))), None)
+
+    def _by_column(self, book: Workbook, sheet: str) -> _Sheet:
         """The older layout: a column for each sample, under rows of facts about it."""
         rows = [row for row in book.rows(sheet) if not all(map(layout.is_blank, row))]
         header = next((i for i, row in enumerate(rows[:200]) if find_heading(map(str, row), "BIOCHEMICAL")), 0)
@@ -73,9 +148,11 @@ class Metabolon(Source):
         body = [row for row in rows[header + 1 :] if not layout.is_blank(row[name])]
         keys = [clean(row[headings.index("compid")]) if "compid" in headings else "" for row in body]
         names = self._named([clean(row[name]) for row in body], keys)
-        return about, {name: [row[j] for j in samples] for name, row in zip(names, body, strict=True)}
+        arms = [clean(row[headings.index("platform")]) if "platform" in headings else "" for row in body]
+        peaks: Columns = {name: [row[j] for j in samples] for name, row in zip(names, body, strict=True)}
+        return _Sheet(about, peaks, keys, arms)
 
-    def _by_row(self, book: Workbook, sheet: str) -> tuple[Columns, Columns]:
+    def _by_row(self, book: Workbook, sheet: str) -> _Sheet:
         """The newer layout: a row for each sample, with chemicals and samples described on sheets of their own."""
         (first, samples), *peaks = _columns(book, sheet)
         about: Columns = {first: samples}
@@ -84,16 +161,27 @@ class Metabolon(Source):
             at = [row_of.get(clean(sample)) for sample in samples]
             about |= {name: ["" if i is None else cells[i] for i in at] for name, cells in described[1:]}
         chemicals = dict(_columns(book, book.find("Chemical Annotation")))
-        pairs = zip(chemicals.get("CHEM_ID", []), chemicals.get("CHEMICAL_NAME", []), strict=False)
-        name_of, keys = {clean(key): clean(name) for key, name in pairs}, [key for key, _ in peaks]
+        numbers = [clean(key) for key in chemicals.get("CHEM_ID", [])]
+        name_of = dict(zip(numbers, map(clean, chemicals.get("CHEMICAL_NAME", [])), strict=False))
+        arm_of = dict(zip(numbers, map(clean, chemicals.get("PLATFORM", [])), strict=False))
+        keys = [key for key, _ in peaks]
         names = self._named([name_of.get(key, "") for key in keys], keys)
-        return about, {name: cells for name, (_, cells) in zip(names, peaks, strict=True)}
+        by_name = {name: cells for name, (_, cells) in zip(names, peaks, strict=True)}
+        return _Sheet(about, by_name, keys, [arm_of.get(key, "") for key in keys])
 
     def _named(self, names: list[str], keys: list[str]) -> list[str]:
         names = unique_names(names, keys)
         layout.positions(self.path, names, names)
-        self.aliases = {key: name for key, name in zip(keys, names, strict=True) if key}
         return names
+
+
+def _fills_blanks(sheet: _Sheet, unimputed: _Sheet) -> bool:
+    filled = sheet.cells(blank=False)
+    return any(samples & filled.get(name, set()) for name, samples in unimputed.cells(blank=True).items())
+
+
+def _arm_key(name: str) -> str:
+    return squeezed(name).removeprefix("lcms").removeprefix("lc")
 
 
 def _is_empty(cell: object) -> bool:

@@ -1,18 +1,17 @@
 """PLINK 2's .pgen, with its .pvar and .psam. Dosages count ALT."""
 
 import os
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxmr.errors import DataError
-from jaxmr.io.genotypes import Record, VariantFile, companion
+from jaxmr.io.genotypes import Records, VariantFile, companion, given_ids
 from jaxmr.io.source import optional, reading
 from jaxmr.io.text import TextFile
+from jaxmr.io.variant_search import Dosages, Record
 
 
 class Plink2(VariantFile):
@@ -29,7 +28,7 @@ class Plink2(VariantFile):
         super().__init__(path, columns["IID"], columns.get("FID"))
         self._n = len(rows)
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Records:
         with reading(self._pvar, "a list of variants"):
             variants = self._library.PvarReader(os.fsencode(self._pvar))
         count = variants.get_variant_ct()
@@ -37,10 +36,12 @@ class Plink2(VariantFile):
         with self._library.PgenReader(os.fsencode(self.path), self._n, count, allele_idx_offsets=offsets) as pgen:
             for j in range(count):
                 alleles = [variants.get_allele_code(j, a).decode() for a in range(variants.get_allele_ct(j))]
-                yield Record([variants.get_variant_id(j).decode()], alleles, partial(self._dosages, pgen, j))
+                ids = given_ids(variants.get_variant_id(j).decode())
+                chromosome = variants.get_variant_chrom(j).decode()
+                yield Record(ids, chromosome, variants.get_variant_pos(j), alleles, partial(self._dosages, pgen, j))
             pgen.read(count - 1, np.empty(self._n, np.int8))  # fails if the file is truncated
 
-    def _dosages(self, pgen: Any, j: int) -> Float[np.ndarray, " person"]:
+    def _dosages(self, pgen: Any, j: int) -> Dosages:
         dosages = np.empty(self._n)
         pgen.read_dosages(j, dosages)
         return np.where(dosages < 0, np.nan, dosages)

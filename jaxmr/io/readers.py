@@ -3,9 +3,12 @@
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from jaxmr.cohort.instrument_table import InstrumentTable, is_instrument_table
+from jaxmr.cohort.instruments import Variant
 from jaxmr.cohort.names import Names, name_list
 from jaxmr.cohort.notes import WARNING, issue_warnings
 from jaxmr.errors import DataError, listing
@@ -29,13 +32,13 @@ def read_table(
     decimal: str | None = None,
     below_lod: str | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, Parquet, Stata or SAS, or an export of Olink, Metabolon or Biocrates.
+    """Read delimited text, Excel, Parquet, Stata, SAS, SPSS or R data, or a vendor's export.
 
     Args:
         path: The file.
         columns: The columns to hold; by default, all.
         text: Columns to keep as they are written, such as IDs. A vendor's own ID columns always are.
-        sheet: The sheet of a workbook that has several tables.
+        sheet: The sheet of a workbook, or the object of an .RData file, where there are several tables.
         encoding: The code page of text that is neither Unicode nor Windows-1252.
         decimal: The decimal mark, "." or ",", if the file does not show it.
         below_lod: Whether to "censor" or "keep" the numbers that Olink reports below the limit.
@@ -72,16 +75,20 @@ def read_table(
     return frame
 
 
-def read_genotypes(path: File, variants: Names) -> Dataset:
+def read_genotypes(path: File, variants: Names | Any) -> Dataset:
     """Read some variants from a PLINK .bed, .pgen, .raw or .sscore, a VCF or a BGEN.
+
+    Args:
+        path: The file.
+        variants: IDs, or names such as 1:100:A:G; or an instrument table, whose alleles and positions then help.
 
     Returns:
         `.frame` has their dosages, indexed by ID, with NaN for a missing call. `.alleles` says which allele each
         counts. A variant that cannot be read draws a warning.
     """
-    names = name_list(variants, "variant")
-    dataset = assemble(Catalog([Path(path)], Options()), {}, names)
-    _report_absent(dataset, names)
+    wanted = _variants(variants, "variant")
+    dataset = assemble(Catalog([Path(path)], Options()), {}, wanted)
+    _report_absent(dataset, wanted)
     issue_warnings(dataset.notes)
     return dataset
 
@@ -91,7 +98,7 @@ def read_cohort(
     *,
     id: Names | None = None,
     columns: Names | None = None,
-    instruments: Names | None = None,
+    instruments: Names | Any = None,
     min_overlap: float = 0.5,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -104,26 +111,33 @@ def read_cohort(
         files: Tables, vendors' exports and genotype files, with their rows in any order.
         id: The column of IDs, or its several names. Genotype files and vendors' exports have their own.
         columns: The exposures, outcomes, covariates and so on; by default, all that the tables have.
-        instruments: The variants or scores. A person who is absent from a file that has them is left out.
+        instruments: The variants or scores, or an instrument table. A person who is absent from a file that has
+            them is left out.
         min_overlap: The least share of a file's people that must match. 0 stops all checks on the match.
     """
     options = Options(sheet=sheet, encoding=encoding, decimal=decimal, below_lod=below_lod)
     paths = [Path(file) for file in ([files] if isinstance(files, str | PathLike) else files)]
-    catalog, variants = Catalog(paths, options, name_list(id, "ID")), name_list(instruments, "instrument")
-    names = (
-        [name for name in catalog.glob("*") if name not in variants]
-        if columns is None
-        else name_list(columns, "column")
-    )
+    catalog = Catalog(paths, options, name_list(id, "ID"))
+    variants = _variants(instruments, "instrument")
+    if columns is None:
+        taken = {variant.name for variant in variants}
+        columns = [name for name in catalog.glob("*") if name not in taken]
+    names = name_list(columns, "column")
     dataset = assemble(catalog, dict.fromkeys(names, "name"), variants, min_overlap)
     _report_absent(dataset, variants)
     issue_warnings(dataset.notes)
     return dataset
 
 
-def _report_absent(dataset: Dataset, variants: list[str]) -> None:
+def _variants(given: Any, role: str) -> list[Variant]:
+    if is_instrument_table(given):
+        return InstrumentTable(given).variants
+    return [Variant(name) for name in name_list(given, role)]
+
+
+def _report_absent(dataset: Dataset, variants: list[Variant]) -> None:
     by_reason: dict[str, list[str]] = {}
-    for name in variants:
+    for name in dict.fromkeys(variant.name for variant in variants):
         if name not in dataset.frame:
             by_reason.setdefault(dataset._absent.get(name, "they are not found"), []).append(name)
     dataset.notes += [

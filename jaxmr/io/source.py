@@ -22,6 +22,7 @@ LIMITS = {
     "cells to hold": 10**10,
     "cells in a sheet": 200_000_000,
     "bytes in an unpacked workbook": 2**33,
+    "bytes of unpacked R data": 2**33,
 }
 
 
@@ -49,6 +50,8 @@ class Source(ABC):
 
     format: str
     holds_genotypes = False
+    is_vendor = False  # its reader marks the non-detects, so a blank that is left is unmeasured
+    holds_logarithms = False
     most_rows = "rows"  # which of the limits holds
 
     def __init__(self, path: Path) -> None:
@@ -57,11 +60,16 @@ class Source(ABC):
         self.annotations: list[str] = []  # a format's own columns about each sample, which no glob matches
         self.aliases: dict[str, str] = {}  # other names for columns
         self.ids: list[str] = []  # the annotations that may identify a person, likeliest first
+        self.side_files: list[Path] = []  # other files that it reads
 
     @property
     def default_annotations(self) -> list[str]:
         """Those that come when no columns are named."""
         return self.annotations
+
+    def is_genotype(self, column: str) -> bool:
+        """Whether the format has its own mark for a missing call in this column."""
+        return False
 
     def is_lazy(self, columns: int) -> bool:
         """Whether so many columns are better read one at a time, when they are needed."""

@@ -14,7 +14,6 @@ from jaxmr.io.source import LIMITS, check_limit, reading
 
 _COMPRESSIONS: dict[bytes, tuple[str | None, Any]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh91AY": ("bz2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
     b"": (None, open),
 }
@@ -36,12 +35,30 @@ def decode(raw: bytes) -> str:
     return raw.decode("utf-8", _WINDOWS)
 
 
+def _compression_of(path: Path) -> tuple[str | None, Any]:
+    """Its name, and the function that opens such a file."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    if magic[:3] == b"BZh" and magic[4:7] == b"1AY":  # the byte between is the block size
+        return "bz2", bz2.open
+    return _COMPRESSIONS[next(filter(magic.startswith, _COMPRESSIONS))]
+
+
+def open_unpacked(path: Path) -> IO[bytes]:
+    return _compression_of(path)[1](path, "rb")
+
+
+def is_bgzf(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(14)
+    return head[:4] == _BGZF_END[:4] and head[12:] == b"BC"
+
+
 def check_bgzf(path: Path) -> None:
     """A bgzip file cut between two blocks unpacks without complaint, but lacks the closing block."""
     with path.open("rb") as file:
-        head = file.read(14)
         file.seek(max(0, path.stat().st_size - len(_BGZF_END)))
-        if head[:4] == _BGZF_END[:4] and head[12:] == b"BC" and file.read() != _BGZF_END:
+        if is_bgzf(path) and file.read() != _BGZF_END:
             raise DataError(f"{path} is truncated: it lacks the block that ends a bgzip file. Copy it again.")
 
 
@@ -50,9 +67,7 @@ class TextFile:
         self.path = path
         check_limit(path, "bytes in a text file", path.stat().st_size)
         check_bgzf(path)
-        with path.open("rb") as file:
-            magic = file.read(8)
-        self.compression, self._open = _COMPRESSIONS[next(filter(magic.startswith, _COMPRESSIONS))]
+        self.compression, self._open = _compression_of(path)
         with reading(path, "text"), self._open(path, "rb") as file:
             head = file.read(2**16)
         self.encoding = _marked_encoding(head) or encoding  # None is as `decode`
@@ -85,7 +100,10 @@ class TextFile:
         while line := file.readline(longest + 1):
             number += 1
             if nul in line:
-                raise DataError(f"{self.path} has NUL bytes in line {number}, so it is corrupt or is not text.")
+                raise DataError(
+                    f"{self.path} has NUL bytes in line {number}. Either it is not text, and its format is unknown to "
+                    "jaxmr, so export it as CSV; or it is damaged."
+                )
             if len(line) > longest:
                 check_limit(self.path, "bytes in a line", len(line))
             yield line

@@ -1,20 +1,24 @@
 """VCF and BCF. Dosages count ALT, from the DS field where a variant has one, and otherwise from its calls."""
 
-from collections.abc import Iterator
+import gzip
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
-from jaxmr.errors import DataError
-from jaxmr.io.genotypes import Record, VariantFile
+from jaxmr.cohort.alignment import Variant
+from jaxmr.cohort.variant_names import chromosome_name, spelling_of
+from jaxmr.errors import DataError, UnreadableFile, listing
+from jaxmr.io.genotypes import Records, VariantFile, has_stale_position_in_id
+from jaxmr.io.ploidy import AUTOSOMES, Decoder
 from jaxmr.io.source import optional, reading
-from jaxmr.io.text import check_bgzf
+from jaxmr.io.text import TextFile, check_bgzf, is_bgzf
+from jaxmr.io.variant_search import Record, locus_of
 
-_NO_ALLELE, _MISSING = -2, -1  # htslib's codes for a haploid call's second allele, and for "."
+_PAST_PAR1 = 2_800_000  # before this, men are diploid on the X too, in GRCh37 and GRCh38
 
 
 class Vcf(VariantFile):
@@ -24,27 +28,132 @@ class Vcf(VariantFile):
         self._library = optional("cyvcf2", path)
         self._library.cyvcf2.set_htslib_log_level(0)  # errors are raised as well as logged
         check_bgzf(path)
-        with reading(path, self.format), closing(self._library.VCF(str(path.resolve()))) as file:
-            super().__init__(path, file.samples)
+        self._stored = path.resolve()
+        try:
+            with reading(path, self.format), self._open() as file:
+                samples = file.samples
+        except UnreadableFile:
+            _refuse_repeated_samples(path)
+            raise
+        super().__init__(path, samples)
+        self._decoder = Decoder(path, len(samples), self._haploid_evidence, self.notes)
+        self._in_blocks = is_bgzf(path)
+        if self._in_blocks:
+            indexes = (Path(f"{name}{suffix}") for name in (path, self._stored) for suffix in (".csi", ".tbi"))
+            self.index = next(filter(Path.is_file, indexes), None)
 
-    def records(self) -> Iterator[Record]:
-        """A variant is known by each of its IDs, and as CHROM:POS:REF:ALT."""
-        with closing(self._library.VCF(str(self.path.resolve()))) as file:
-            for v in file:
-                names = [*(v.ID.split(";") if v.ID else []), f"{v.CHROM}:{v.POS}:{v.REF}:{','.join(v.ALT)}"]
-                yield Record(names, [v.REF, *v.ALT], partial(self._dosages, v))
+    def records(self) -> Records:
+        with self._open() as file:
+            yield from map(self._record, file)
 
-    def _dosages(self, variant: Any) -> Float[np.ndarray, " person"]:
-        if not {"DS", "GT"} & set(variant.FORMAT):
-            raise DataError(f"{self.path} has neither GT nor DS at {variant.CHROM}:{variant.POS}. Export one of them.")
-        dosages, ploidy = np.array(np.nan), np.array(2)
-        if "GT" in variant.FORMAT:
-            calls = variant.genotype.array()[:, :-1]  # the last column says whether they are phased
-            ploidy = np.maximum(np.sum(calls != _NO_ALLELE, axis=1), 1)
-            dosages = np.where((calls == _MISSING).any(axis=1), np.nan, np.sum(calls == 1, axis=1))
-        if "DS" in variant.FORMAT:
-            given = variant.format("DS")[:, 0].astype(float)
-            dosages = np.where(np.isnan(given), dosages, given)
-            if np.any(given > ploidy):  # this file has doubled its haploid dosages already
-                ploidy = np.where(np.isnan(given), ploidy, 2)
-        return np.asarray(dosages * 2 / ploidy)
+    def indexed_records(self, variants: Sequence[Variant]) -> Iterator[Record]:
+        with self._open_indexed() as file:
+            for locus in sorted(set(filter(None, map(locus_of, variants)))):
+                for contig in self._contigs.get(locus.chromosome, []):
+                    overlapping = _region(file, f"{contig}:{locus.position}-{locus.position}")
+                    yield from (self._record(variant) for variant in overlapping if locus.position == variant.POS)
+
+    def index_may_miss(self, variant: Variant) -> bool:
+        """It knows positions alone, and one that is listed beside an ID may be from another genome build."""
+        locus = locus_of(variant)
+        if locus is None or self._index_is_older:
+            return True
+        if locus.chromosome not in self._contigs:
+            return False
+        return spelling_of(variant.name).locus is None or self._is_lifted
+
+    def is_known_whole(self) -> bool:
+        if self._in_blocks:
+            return True  # it has its closing block
+        with self.path.open("rb") as file:
+            magic = file.read(3)
+            file.seek(-1, 2)
+            last_byte = file.read()
+        if magic.startswith(b"\x1f\x8b"):
+            with gzip.open(self.path) as unpacked:  # far quicker than parsing it
+                while block := unpacked.read(2**22):
+                    last_byte = block[-1:]
+        return magic != b"BCF" and last_byte == b"\n"
+
+    def how_to_speed_up(self) -> str:
+        by_position = "list each variant's chromosome and position in this file's genome build"
+        if self.index and self._index_is_older:
+            return f"Its index is older than it is. Make it again with `bcftools index -f {self.path}`."
+        if self.index:
+            return f"Its index knows positions but no IDs, so {by_position}."
+        if self._in_blocks:
+            return f"To go straight to them, index it with `bcftools index {self.path}`, and {by_position}."
+        return (
+            f"To go straight to them, make an indexed copy with `bcftools view -Oz -o copy.vcf.gz {self.path}` and "
+            f"`bcftools index copy.vcf.gz`, and {by_position}."
+        )
+
+    def _open(self) -> closing[Any]:
+        return closing(self._library.VCF(str(self._stored)))
+
+    def _open_indexed(self) -> closing[Any]:
+        """htslib looks for the index beside the name that it is given, which may be a link."""
+        return closing(self._library.VCF(str(Path(str(self.index)).absolute().with_suffix(""))))
+
+    def _record(self, variant: Any) -> Record:
+        ids = variant.ID.split(";") if variant.ID else []
+        alleles = [variant.REF, *variant.ALT]
+        return Record(ids, variant.CHROM, variant.POS, alleles, partial(self._decoder.dosages, variant))
+
+    @cached_property
+    def _contigs(self) -> dict[str, list[str]]:
+        """The file's own names for each chromosome on which it has variants. A header need not list them all."""
+        usual = [prefix + name for prefix in ("", "chr") for name in (*sorted(AUTOSOMES), "X", "Y", "M", "MT", "23")]
+        contigs: dict[str, list[str]] = {}
+        with self._open_indexed() as file:
+            for contig in dict.fromkeys([*file.seqnames, *usual]):
+                if next(_region(file, contig), None) is not None:
+                    contigs.setdefault(chromosome_name(contig), []).append(contig)
+        return contigs
+
+    @cached_property
+    def _index_is_older(self) -> bool:
+        return self.index is not None and self.index.stat().st_mtime < self.path.stat().st_mtime - 60
+
+    @cached_property
+    def _is_lifted(self) -> bool:
+        with closing(self.records()) as records:
+            first = next(records, None)
+        return first is not None and has_stale_position_in_id(first)
+
+    def _haploid_evidence(self) -> Iterator[Iterator[Any]]:
+        yield self._off_the_autosomes(_PAST_PAR1)
+        yield self._off_the_autosomes(1)
+
+    def _off_the_autosomes(self, start: int) -> Iterator[Any]:
+        if self.index:
+            contigs = [contig for name, own in self._contigs.items() if name not in AUTOSOMES for contig in own]
+            with self._open_indexed() as file:
+                for contig in contigs:
+                    yield from _region(file, f"{contig}:{start}-")
+        else:
+            with self._open() as file:
+                yield from (one for one in file if start <= one.POS and chromosome_name(one.CHROM) not in AUTOSOMES)
+
+
+def _region(file: Any, region: str) -> Iterator[Any]:
+    variants = file(region)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a contig that the index lacks
+        first = next(variants, None)
+    if first is not None:
+        yield first
+        yield from variants
+
+
+def _refuse_repeated_samples(path: Path) -> None:
+    """htslib cannot open such a file, and does not say why."""
+    try:
+        header = next((line for line in TextFile(path, None).lines() if not line.startswith("##")), "")
+    except DataError:
+        return
+    samples = Counter(header.rstrip().split("\t")[9:] if header.startswith("#CHROM") else [])
+    if repeated := [name for name, times in samples.items() if times > 1]:
+        raise DataError(
+            f"{path} names the samples {listing(repeated)} more than once, which VCF forbids. Give each a name of its "
+            "own with `bcftools reheader --samples`."
+        )

@@ -7,12 +7,7 @@ import pandas as pd
 import pyarrow as pa
 from jaxtyping import Bool, Float
 
-from jaxmr.cohort.cells import folded
-
-
-def squeezed(name: object) -> str:
-    """A heading without its spelling: "Plate LOD", "Plate_LOD" and "plateLOD" are one."""
-    return "".join(letter for letter in folded(name) if letter.isalnum())
+from jaxmr.cohort.cells import squeezed
 
 
 def find_heading(names: Iterable[str], *wanted: str) -> str | None:

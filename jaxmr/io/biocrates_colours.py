@@ -1,0 +1,96 @@
+"""The status of each value in a Biocrates workbook, which is its cell's colour."""
+
+import re
+import zipfile
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmr.cohort.cells import clean
+from jaxmr.errors import DataError
+from jaxmr.io.excel import Excel
+from jaxmr.io.fills import Fills, read_fills
+
+Values = Float[np.ndarray, " well"]
+
+_EITHER_LIMIT = "< LLOQ or > ULOQ"
+
+# MetIDQ's colours and then WebIDQ's, as the R package MetAlyzer lists them. A legend often shows other shades.
+_PALETTE = {
+    "00CD66": "Valid",
+    "6A5ACD": "< LOD",
+    "87CEEB": _EITHER_LIMIT,
+    "FFFF33": "ISTD Out of Range",
+    "FFFFCC": "Invalid",
+    "FFCCCC": "Incomplete",
+    "B9DE83": "Valid",
+    "A28BA3": "< LOD",
+    "B2D1DC": "< LLOQ",
+    "7FB2C5": "> ULOQ",
+    "FFF099": "ISTD Out of Range",
+    "CBD2D7": "Incomplete",
+}
+_IN_LEGEND = re.compile(r"(?i)[<>] ?[LU]?LO[DQ]|(in)?valid|semi.?quant|ISTD|incomplete")
+
+
+class Colours:
+    def __init__(self, table: Excel, wells: Collection[int], first_analyte: int) -> None:
+        """`wells` has the numbers of the samples' rows."""
+        if not _is_xlsx(table):
+            raise DataError(
+                f"{table.path} has no status columns, so any status is a cell's colour, which is read only from .xlsx. "
+                "Save it as .xlsx, or export it with the statuses."
+            )
+        fills = read_fills(table.path, table.sheet)
+        self._wells = [fills.get(number, []) for number in wells]
+        self._meanings = _PALETTE | _legend(table, fills, wells, first_analyte)
+        self.are_statuses = any(colour in self._meanings for row in self._wells for colour in row[first_analyte:])
+
+    def statuses(self, column: int, values: Values, uloq: Values | None) -> pd.Series:
+        """Empty for a cell with no colour. `uloq` is NaN where unknown, and None if the values are not on its scale.
+
+        MetIDQ has one colour for both limits of quantification. Where samples are scaled differently, a high value
+        may be beyond either, so it stays undecided.
+        """
+        colours = (row[column] if column < len(row) else "" for row in self._wells)
+        words = [self._meanings.get(colour, f"unknown colour {colour}") if colour else "" for colour in colours]
+        status = np.array(words, object)
+        either = status == _EITHER_LIMIT
+        valid = values[(status == "Valid") & ~np.isnan(values)]
+        if valid.size:
+            status[either & (values <= np.median(valid))] = "< LLOQ"
+        elif np.any(status == "< LOD"):
+            status[either] = "< LLOQ"
+        if uloq is not None:
+            highest_valid = valid.max() if valid.size else np.nan
+            status[either & (values >= np.where(np.isnan(uloq), highest_valid, uloq))] = "> ULOQ"
+            status[either & (values < uloq)] = "< LLOQ"
+        return pd.Series(status)
+
+
+def _is_xlsx(table: Excel) -> bool:
+    if not zipfile.is_zipfile(table.path):
+        return False
+    with zipfile.ZipFile(table.path) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def _legend(table: Excel, fills: Fills, wells: Collection[int], width: int) -> dict[str, str]:
+    """Left of the analytes and outside the samples' rows: a coloured cell, with a status in it or after it."""
+    meanings = {}
+    for number, row in table.records():
+        if number in wells:
+            continue
+        for j, colour in enumerate(fills.get(number, [])[:width]):
+            if colour and (status := next(filter(None, map(_status_in, row[j : min(j + 3, width)])), None)):
+                meanings[colour] = status
+    return meanings
+
+
+def _status_in(cell: Any) -> str | None:
+    """Of '< LOD (Limit of Detection)', say."""
+    text = clean(re.sub(r'\(.*?\)|"', "", str(cell)))
+    return text if _IN_LEGEND.match(text) else None
