@@ -16,6 +16,7 @@ import pandas as pd
 from jaxmr.batch.request import Request
 from jaxmr.cohort.assay import Assay, assay_columns
 from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.instruments import Variant, locate
 from jaxmr.cohort.table import Table
 from jaxmr.errors import listing
 from jaxmr.mr.pairs import Pairs
@@ -28,14 +29,14 @@ def identify(cohort: Cohort, request: Request, pairs: Pairs, **options: Any) -> 
     settings = {**vars(request), **asdict(assay), **options, "family": cohort.families}
     settings |= {"tolerance": solver.tolerance, "max_iterations": solver.max_iterations}
     del settings["assay"]
-    located = {variant.name: table.variant(variant.name) for variant in pairs.variants}
+    located = {variant.name: locate(table, variant) for variant in pairs.variants}
     names = [*request.adjustment.columns, *request.survey.columns, *pairs.outcomes, *pairs.exposure_names]
     names += [*assay_columns(assay, pairs.exposure_names), *(found[0] for found in located.values() if found)]
     order = np.stack([pairs.exposure_of, pairs.outcome_of]).astype("<i4")
     return {
         "settings": _plain(settings),
         "pairs": digest([[item.exposure for item in pairs.exposures], pairs.outcomes], order),
-        "instruments": digest([[item.variants for item in pairs.exposures], located]),
+        "instruments": digest([[[*map(_listed, item.variants)] for item in pairs.exposures], located]),
         "columns": {name: _column(table, name) for name in dict.fromkeys(names)},
     }
 
@@ -62,6 +63,11 @@ def digest(about: Any, *arrays: np.ndarray) -> str:
     for array in arrays:
         hashed.update(np.ascontiguousarray(array).data)
     return hashed.hexdigest()[:32]
+
+
+def _listed(variant: Variant) -> list[Any]:
+    """Its locus only helps to find its column, whose cells have their own digest."""
+    return [*variant[:5]] if variant.frequency is None else [*variant[:5], variant.frequency]
 
 
 def _column(table: Table, name: str) -> str:
