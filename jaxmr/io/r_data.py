@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,8 @@ class RData(Source):
 
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(path)
-        with reading(path, "R data"):
+        # rdata warns of each class that it does not know, such as a tibble's, and falls back on the parent class.
+        with reading(path, "R data"), warnings.catch_warnings(action="ignore"):
             objects = _load(path, options.encoding)
         frame = self._only_table(objects, options.sheet)
         check_limit(path, "columns", frame.shape[1])
@@ -48,6 +50,10 @@ class RData(Source):
 
     def _only_table(self, objects: Mapping[str, Any], wanted: str | None) -> pd.DataFrame:
         tables = {name: table for name, one in objects.items() if (table := _as_table(one)) is not None}
+        if skipped := [name for name, one in objects.items() if one is None]:
+            self.notes.add(f"{self.path} also holds {listing(skipped)}, which jaxmr cannot read.")
+        if wanted in objects and wanted not in tables:
+            raise DataError(f"{wanted!r} in {self.path} is no table that jaxmr can read. Export it from R as CSV.")
         if not tables:
             raise DataError(f"{self.path} holds no data frame, nor a matrix with names. Save one with saveRDS in R.")
         if len(tables) > 1 and wanted is None:
@@ -61,6 +67,7 @@ class RData(Source):
 
 
 def _load(path: Path, encoding: str | None) -> dict[str, Any]:
+    """Each object by its name. One that cannot be converted, such as a fitted model, is None."""
     import rdata  # late, like every reader's library
 
     unpacked = bytearray()
@@ -69,13 +76,31 @@ def _load(path: Path, encoding: str | None) -> dict[str, Any]:
             unpacked += block
             check_limit(path, "bytes of unpacked R data", len(unpacked))
     is_workspace = unpacked.startswith(_WORKSPACE)
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "integer64": _integer64, "Date": _date, "POSIXct": _time}
-    with warnings.catch_warnings(action="ignore"):  # of classes such as a tibble's, which fall back on their parents
-        parsed = rdata.parser.parse_data(bytes(unpacked), extension=".rda" if is_workspace else ".rds")
-        loaded = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
-    if is_workspace or isinstance(loaded, dict):  # or a named list
-        return {str(name): one for name, one in loaded.items()}
-    return {path.stem: loaded}
+    parsed = rdata.parser.parse_data(bytes(unpacked), extension=".rda" if is_workspace else ".rds")
+    convert = partial(
+        rdata.conversion.convert,
+        constructor_dict={
+            **rdata.conversion.DEFAULT_CLASS_MAP,
+            "integer64": _integer64,
+            "Date": _date,
+            "POSIXct": _time,
+        },
+        default_encoding=encoding or parsed.extra.encoding or "utf-8",
+    )
+    if not is_workspace:
+        loaded = convert(parsed)
+        return {str(name): one for name, one in loaded.items()} if isinstance(loaded, dict) else {path.stem: loaded}
+
+    objects = {}
+    link = parsed.object  # of a linked list
+    while link.tag is not None:
+        name = str(convert(link.tag))
+        stored, link = link.value
+        try:
+            objects[name] = convert(stored)
+        except (AssertionError, NotImplementedError, TypeError, ValueError):
+            objects[name] = None
+    return objects
 
 
 def _as_table(one: Any) -> pd.DataFrame | None:

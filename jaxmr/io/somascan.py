@@ -77,18 +77,19 @@ class SomaScan(Source):
     def _table(self) -> Iterator[tuple[int, list[str]]]:
         """The rows after ^TABLE_BEGIN that are not blank."""
         begun = False
-        line = "\n"
         with reading(self.path, "a SomaScan table"):
             for number, line in enumerate(self._file.lines(), 1):
                 if not begun:
                     begun = line.lstrip('"').startswith("^TABLE_BEGIN")
                 elif line.strip():
+                    if not line.endswith(("\n", "\r")):
+                        raise DataError(
+                            f"{self.path} has no line end after row {number}. It may be truncated; copy it again."
+                        )
                     check_limit(self.path, "rows", number)
                     row = next(csv.reader([line], delimiter="\t"))
                     if any(map(str.strip, row)):
                         yield number, row
-        if not line.endswith(("\n", "\r")):
-            raise DataError(f"{self.path} has no line end after its last row, so it may be truncated. Copy it again.")
 
     def _samples(self) -> Iterator[tuple[int, list[str]]]:
         heading = find_heading(self.annotations, "SampleType")

@@ -107,3 +107,9 @@ def test_a_failed_write_leaves_the_old_results(command, expected, monkeypatch):
 def test_no_input_is_overwritten_under_another_name(command, expected):
     Path("r.tsv").symlink_to("weights.tsv")
     assert "is an input" in command(SCAN)[2]
+
+
+def test_one_exposure_under_two_spellings_and_a_log_of_npx_draw_warnings(command, expected):
+    _, _, said = command(SCAN.replace("olink.csv:*", "IL-1β il-1β"), "--log")
+    assert "Warning: The exposures 'IL-1β' and 'il-1β' are one column of olink.csv" in said
+    assert "logarithms already" in said

@@ -1,0 +1,165 @@
+"""Other programs' tables as instrument tables, and the alignment of alleles."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmr import DataError
+from jaxmr.cohort.instruments import Genotyper, Variant
+from jaxmr.cohort.notes import WARNING, Notes
+from jaxmr.cohort.suspects import Suspects
+from jaxmr.cohort.table import Table
+from jaxmr.mr.pairs import plan_pairs
+
+OPPOSITE = str.maketrans("ACGT", "TGCA")
+COPIES = np.repeat([0.0, 1, 2], [640, 320, 40])  # of an allele of frequency 0.2
+
+
+def table(*lines):
+    headings, *rows = (line.split() for line in lines)
+    return pd.DataFrame(rows, columns=headings)
+
+
+def plan(*lines, exposures=("x",)):
+    pairs = plan_pairs(exposures, ["y"], table(*lines))
+    return [variant[:4] for variant in pairs.exposures[0].variants], " ".join(pairs.notes)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ("exposure instrument EA OA weight", "x rs1 g a 0.5"),
+        ("exposure instrument A2 A1 weight", "x rs1 A G 0.5"),
+        ("exposure instrument REF ALT weight", "x rs1 A G 0.5"),
+        ("rsID chr_name chr_position effect_allele other_allele effect_weight", "rs1 1 100 G A 0.5"),
+        ("hm_rsID effect_allele hm_inferOtherAllele effect_weight is_dominant", "rs1 G A 0.5 False"),
+        ("chromosome base_pair_location effect_allele other_allele beta variant_id rsid", "1 9 G A 0.5 1_9_A_G rs1"),
+        ("#CHROM POS ID REF ALT A1 TEST BETA", "1 100 rs1 G A G ADD 0.5", "1 100 rs1 G A G age 7"),
+        ("CHROM GENPOS ID ALLELE0 ALLELE1 A1FREQ TEST BETA", "1 100 rs1 A G 0.2 ADD 0.5"),
+        ("MarkerName Allele1 Allele2 Effect Direction", "rs1 g a 0.5 ++"),
+        ("SNPID Allele1 Allele2 AF_Allele2 BETA", "rs1 A G 0.2 0.5"),
+        ("SNP effect_allele.exposure other_allele.exposure beta.exposure exposure", "rs1 G A 0.5 LDL||id:300"),
+        (
+            "SNP effect_allele.exposure other_allele.exposure beta.exposure beta.outcome exposure outcome",
+            "rs1 G A 0.5 7 x stroke",
+            "rs1 G A 0.5 8 x gout",
+        ),
+    ],
+    ids=lambda lines: lines[0][:40],
+)
+def test_each_programs_headings_give_the_same_variant(lines):
+    assert plan(*lines)[0] == [("rs1", "G", 0.5, "A")]
+
+
+def test_odds_ratios_are_logged_and_failed_tests_left_out():
+    variants, said = plan("ID A1 OMITTED OR", "rs1 G A 1.5", "rs2 G A NA")
+    assert variants == [("rs1", "G", pytest.approx(math.log(1.5)), "A")]
+    assert "logarithm of 'OR'" in said
+    assert f"{WARNING}Column 'OR' of the instrument table, in row 1, is blank" in said
+
+
+def test_a_row_with_no_id_is_named_by_its_position():
+    variants, _ = plan("rsID chr_name chr_position EA OA effect_weight", ". chr2 100 G A 1", "rs2 2 5 TRUE A -1")
+    assert variants == [("2:100:A:G", "G", 1, "A"), ("rs2", "T", -1, "A")]
+
+
+def test_one_id_with_two_pairs_of_alleles_is_two_variants():
+    variants, _ = plan("rsID EA OA effect_weight", "rs9 G A 1", "rs9 C A -1")
+    assert [variant[0] for variant in variants] == ["rs9:A:G", "rs9:A:C"]
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        (("instrument minor major weight", "rs1 G A 1"), "'minor', 'major' .* are not used"),
+        (("SNP Allele1 Allele2 beta", "rs1 G A 1"), "Programs differ"),
+        (("rsID EA effect_weight is_recessive", "rs1 G 1 True"), "'is_recessive'.*adds up allele counts"),
+        (("rsID EA eaf beta", "rs1 G 20 1"), "'eaf'.*from 0 to 1"),
+        (("rsID EA OR", "rs1 G -0.2"), "'OR'.*positive"),
+        (("gene weight", "IL6 1"), "No column .* names the variants"),
+    ],
+)
+def test_what_cannot_be_read_rightly_is_refused(lines, words):
+    with pytest.raises(DataError, match=words):
+        plan(*lines)
+
+
+def test_a_table_with_no_exposure_needs_one_named():
+    with pytest.raises(DataError, match="--exposures"):
+        plan("rsID EA effect_weight", "rs1 G 1", exposures=None)
+
+
+def test_jaxmrs_own_table_still_takes_no_weights_from_beta():
+    variants, said = plan("exposure instrument beta minor", "x rs1 0.5 G")
+    assert variants == [("rs1", None, None, None)]
+    assert "name it 'weight'" in said
+    assert f"{WARNING}The alleles in 'minor'" in said
+
+
+@pytest.mark.parametrize(
+    ("weights", "warns"),
+    [((1.08, 1.31, 0.93), True), ((0.08, 0.27, 0.07), False), ((1, 1, 1), False), ((1.1, -0.9, 1.2), False)],
+)
+def test_weights_that_look_like_odds_ratios_draw_a_warning(weights, warns):
+    rows = [f"x rs{j} {weight}" for j, weight in enumerate(weights)]
+    assert ("odds ratios" in plan("exposure instrument weight", *rows)[1]) == warns
+
+
+def read(columns, variant):
+    """The aligned dosages, or None if the variant is dropped; and what was said."""
+    notes = Notes()
+    genotyper = Genotyper(Table(columns), notes, Suspects(notes, len(COPIES)))
+    try:
+        values = genotyper.read([variant])[0][variant.name].values
+    except DataError:
+        values = None
+    return values, " ".join(notes.sentences())
+
+
+@given(st.permutations("ACGT"), st.booleans(), st.booleans(), st.booleans())
+def test_the_effect_allele_is_counted_however_the_variant_is_stored_and_listed(bases, swapped, common, across):
+    minor, major = bases[:2]
+    columns = {f"rs1_{major}(/{minor})": 2 - COPIES} if swapped else {f"rs1_{minor}(/{major})": COPIES}
+    effect, other = (major, minor) if common else (minor, major)
+    if across:
+        effect = effect.translate(OPPOSITE)
+        other = other.translate(OPPOSITE)
+    values, said = read(columns, Variant("rs1", effect, None, other, frequency=0.77 if common else 0.23))
+    np.testing.assert_array_equal(values, 2 - COPIES if common else COPIES)
+    assert ("other strand" in said) == across
+
+
+@pytest.mark.parametrize(("copies", "frequency"), [(COPIES, None), (COPIES, 0.55), (np.resize([0.0, 1, 2], 1000), 0.2)])
+def test_an_unsettled_strand_is_left_as_listed_with_a_warning(copies, frequency):
+    values, said = read({"rs1_A(/T)": copies}, Variant("rs1", "A", None, "T", frequency=frequency))
+    np.testing.assert_array_equal(values, copies)
+    assert said.startswith(f"{WARNING}'rs1': the strand of an A/T or C/G variant")
+
+
+@pytest.mark.parametrize(
+    ("column", "effect", "other"),
+    [("rs1_A(/G)", "T", None), ("rs1_A", "T", "C"), ("rs1_A(/G)", "T", "G"), ("rs1_A(/AG)", "T", "TC")],
+)
+def test_a_strand_flip_that_cannot_be_checked_is_not_made(column, effect, other):
+    values, said = read({column: COPIES}, Variant("rs1", effect, None, other))
+    assert values is None
+    assert "not match" in said
+
+
+@pytest.mark.parametrize(
+    ("column", "name"),
+    [("RS1_G", "rs1"), ("rs1_g", "RS1"), ("chr1:100:A:G_G", "1:100:G:A"), ("1_100_A_G_G", "chr1:100")],
+)
+def test_a_dosage_column_is_found_under_another_spelling(column, name):
+    values, _ = read({column: COPIES, "vitamin_d": COPIES}, Variant(name, "A", None, "G"))
+    np.testing.assert_array_equal(values, 2 - COPIES)
+
+
+def test_listed_alleles_choose_among_dosage_columns():
+    columns = {"rs9_A(/G)": COPIES, "rs9_A(/C)": COPIES[::-1]}
+    np.testing.assert_array_equal(read(columns, Variant("rs9", "A", None, "C"))[0], COPIES[::-1])
+    assert "several variants have that name" in read(columns, Variant("rs9", "A"))[1]

@@ -1,0 +1,13 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.cli.conftest import command  # noqa: F401
+
+
+@pytest.fixture
+def enter(tmp_path, monkeypatch):
+    """Copy one case's files to the folder in which the test runs."""
+    monkeypatch.chdir(tmp_path)
+    return lambda case: shutil.copytree(Path(__file__).parent / "inputs" / case, tmp_path, dirs_exist_ok=True)
