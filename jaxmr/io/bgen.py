@@ -1,5 +1,6 @@
 """BGEN, with a .sample file beside it if it holds no IDs. Dosages count the second allele."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import cached_property, partial
@@ -56,7 +57,8 @@ class Bgen(VariantFile):
     def indexed_records(self, variants: Sequence[Variant]) -> Iterator[Record]:
         """By position where there is one, since bgenix sorts its index by position alone."""
         index = BgenIndex(Path(f"{self.path}.bgi"))
-        index.check_describes(self.path)
+        if not (index.vouches_for(self.path) or self.is_known_whole()):
+            deque(self.records(), maxlen=0)  # raises if it is truncated
         with self._open() as file:
 
             def records_at(places: set[tuple[str, int]]) -> Iterator[Record]:

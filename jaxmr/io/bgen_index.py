@@ -18,11 +18,12 @@ class BgenIndex:
     def __init__(self, path: Path) -> None:
         self._path = path
 
-    def check_describes(self, bgen: Path) -> None:
-        """An old index may have no record of its file."""
+    def vouches_for(self, bgen: Path) -> bool:
+        """Raise if it describes another file. An index that records nothing of its file vouches for none."""
         if not self._query("SELECT name FROM sqlite_master WHERE name = 'Metadata'"):
-            return
-        for size, start in self._query("SELECT file_size, first_1000_bytes FROM Metadata"):
+            return False
+        described = self._query("SELECT file_size, first_1000_bytes FROM Metadata")
+        for size, start in described:
             with bgen.open("rb") as file:
                 is_same = size == bgen.stat().st_size and file.read(len(start)) == start
             if not is_same:
@@ -30,6 +31,7 @@ class BgenIndex:
                     f"{bgen} is not the file that {self._path.name} describes: it is truncated, or has changed. "
                     f"Copy it again, or index it again with `bgenix -index -clobber -g {bgen}`."
                 )
+        return bool(described)
 
     def places_at(self, loci: Collection[Locus]) -> set[Place]:
         spelt = self._chromosomes()

@@ -3,6 +3,8 @@
 import gzip
 import os
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import bed_reader
@@ -103,10 +105,8 @@ def test_every_spelling_finds_its_variant(kind):
 def test_a_name_that_fits_none_or_several_gives_nothing(kind):
     with pytest.warns(DataWarning) as caught:
         assert dosages(write(kind), ["rs9", "1:9000", "1:100:A:C", "3:100:A:G"]) == {}
-    assert [str(warning.message).partition(": ")[2] for warning in caught] == [
-        "'rs9', '1:9000'.",
-        "'1:100:A:C', '3:100:A:G'.",
-    ]
+    lists = [str(warning.message).partition(": ")[2] for warning in caught if warning.category is DataWarning]
+    assert lists == ["'rs9', '1:9000'.", "'1:100:A:C', '3:100:A:G'."]
 
 
 @pytest.mark.parametrize("kind", FORMATS)
@@ -161,7 +161,11 @@ def test_a_bgen_index_serves_rsids_and_must_fit_its_file(scans):
     assert scans(path, ["rs1", "rs7", "2:100"]) == ""
     assert dosages(path, "v5") == {"v5": [1, 1, 0]}
     path.write_bytes(path.read_bytes()[:-5])
-    with pytest.raises(DataError, match="truncated, or has changed"):
+    with pytest.raises(DataError, match="truncated"):
+        read_genotypes(path, "rs1")
+    with closing(sqlite3.connect("g.bgen.bgi", isolation_level=None)) as index:
+        index.execute("DELETE FROM Metadata")  # as some programs leave it
+    with pytest.raises(DataError, match="truncated"):
         read_genotypes(path, "rs1")
 
 
