@@ -60,8 +60,9 @@ class Headings(NamedTuple):
 
 def holds_numbers(heading: str) -> bool:
     """The other columns are read as text, so that no name is taken for a number, nor the allele T for true."""
-    own_frequencies = (name for names in _FREQUENCY_OF.values() for name in names)
-    return squeezed(heading) in (*_WEIGHTS, *_EFFECTS, *_RATIOS, *_FREQUENCIES, *own_frequencies)
+    frequencies = (*_FREQUENCIES, *(name for names in _FREQUENCY_OF.values() for name in names))
+    positions = (position for _, position in _POSITIONS)
+    return squeezed(heading) in (*_WEIGHTS, *_EFFECTS, *_RATIOS, *frequencies, *positions)
 
 
 def find_headings(table: Table) -> Headings:
@@ -85,7 +86,7 @@ def find_headings(table: Table) -> Headings:
             f"'ID', or a chromosome and a position; it has {listing(table.names, 8)}."
         )
 
-    effect, others = _allele_keys(table, spelt)
+    effect, others = _allele_keys(spelt)
     weight = first(*_WEIGHTS, *_EFFECTS, *_RATIOS) if is_foreign else first(*_WEIGHTS)
     return Headings(
         names=names,
@@ -103,7 +104,7 @@ def find_headings(table: Table) -> Headings:
     )
 
 
-def _allele_keys(table: Table, spelt: dict[str, str]) -> tuple[str, tuple[str, ...]]:
+def _allele_keys(spelt: dict[str, str]) -> tuple[str, tuple[str, ...]]:
     """The effect allele's heading, or ""; and those that may give the other allele."""
     for key in (*_NAMED_EFFECT_ALLELES, "a1"):
         if key in spelt:
@@ -115,8 +116,5 @@ def _allele_keys(table: Table, spelt: dict[str, str]) -> tuple[str, tuple[str, .
             return "allele2", ("allele1",)
         if "direction" in spelt or "freq1" in spelt:  # METAL
             return "allele1", ("allele2",)
-        raise DataError(
-            f"Programs differ on whether {spelt['allele1']!r} or {spelt['allele2']!r} is the effect allele. In "
-            f"{table.label}, rename them effect_allele and other_allele."
-        )
+        return "", ()  # nothing shows whose convention it is
     return ("alt", ("ref",)) if "alt" in spelt else ("", ())

@@ -205,7 +205,9 @@ class InstrumentTable:
             return np.full(self._table.n_rows, np.nan)
         values, marks = self._table.read(heading)
         values = np.where(marks == 0, values, np.nan)  # the GWAS Catalog writes NR for not reported
-        self._refuse(heading, (values < 0) | (values > 1), "a frequency lies from 0 to 1")
+        if (stray := (values < 0) | (values > 1)).any():
+            self.notes.warn(f"{self._table.where(heading, stray)} is not from 0 to 1, so the column is not used.")
+            return np.full(self._table.n_rows, np.nan)
         return values
 
     def _refuse_non_additive(self) -> None:

@@ -69,8 +69,12 @@ def assemble(
     if alleles:
         notes.add(f"Counted alleles: {listing((f'{name} {pair.counted}' for name, pair in alleles.items()), 8)}.")
     _warn_of_namesakes(catalog, columns, places, notes)
-    dedicated = {i for stack in others for i in stack} if len(others) > 1 else set()
-    provenance = {name: _provenance(name, home, sources, parts, dedicated, notes) for name, home in homes.items()}
+    stack_of = {i: stack for stack in stacks for i in stack}
+    provenance = {}
+    for name, home in homes.items():
+        stack = stack_of[home[0].source]
+        lists_the_assayed = (stack in others and len(others) > 1) or len(home) < len(stack)
+        provenance[name] = _provenance(name, home, sources, parts, lists_the_assayed, notes)
     absent = {name: why for name in variants if name not in homes and (why := _why_absent(catalog, variants[name]))}
     said = [sentence for source in sources for sentence in source.notes.sentences()]
     said += people.notes + notes.sentences()
@@ -200,13 +204,12 @@ def _alleles(
 
 
 def _provenance(
-    name: str, home: list[Place], sources: Sequence[Source], parts: list[Part], dedicated: set[int], notes: Notes
+    name: str, home: list[Place], sources: Sequence[Source], parts: list[Part], lists_the_assayed: bool, notes: Notes
 ) -> Provenance:
-    """`dedicated` has the files whose lists of people say who was assayed."""
     origins = tuple(place.source for place in home)
     source = sources[home[0].source]
     column = home[0].column
-    assayed = origins if origins[0] in dedicated else None
+    assayed = origins if lists_the_assayed else None
     if len(home) > 1:
         with_values = tuple(i for i, own in home if parts[i].frame[own].notna().any())
         for i in sorted(set(origins) - set(with_values)):

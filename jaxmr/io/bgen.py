@@ -1,10 +1,12 @@
 """BGEN, with a .sample file beside it if it holds no IDs. Dosages count the second allele."""
 
+import struct
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import cached_property, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,14 @@ import numpy as np
 from jaxmr.cohort.alignment import Variant
 from jaxmr.cohort.variant_names import is_rsid, spelling_of
 from jaxmr.errors import DataError, listing
-from jaxmr.io.bgen_index import BgenIndex
+from jaxmr.io.bgen_index import BgenIndex, Entry
 from jaxmr.io.genotypes import Records, VariantFile, companion, given_ids, has_stale_position_in_id
 from jaxmr.io.source import optional, reading
 from jaxmr.io.text import TextFile
 from jaxmr.io.variant_search import Dosages, Record, Search, locus_of
 
+_HAS_SAMPLE_IDS = 1 << 31  # among the header's flags
+_EXCERPT = 200  # variants
 _MOST_BYTES_A_PERSON = 16  # in the block of a variant with two alleles
 
 
@@ -25,8 +29,8 @@ class Bgen(VariantFile):
     format = "BGEN"
 
     def __init__(self, path: Path) -> None:
-        self._open = partial(optional("bgen", path).BgenReader, str(path), delay_parsing=True)
-        with reading(path, self.format), self._open() as file:
+        self._reader = partial(optional("bgen", path).BgenReader, delay_parsing=True)
+        with reading(path, self.format), self._reader(str(path)) as file:
             own = list(file.samples)
             is_named = file.header.has_sample_ids
             self.n_variants = file.header.nvariants
@@ -46,7 +50,7 @@ class Bgen(VariantFile):
 
     def records(self) -> Records:
         seen = end = 0
-        with self._open() as file:
+        with self._reader(str(self.path)) as file:
             for variant in file:
                 seen += 1
                 end = variant.next_variant_offset
@@ -55,23 +59,34 @@ class Bgen(VariantFile):
             raise DataError(f"{self.path} is truncated: it ends before the last of its {self.n_variants:,} variants.")
 
     def indexed_records(self, variants: Sequence[Variant]) -> Iterator[Record]:
-        """By position where there is one, since bgenix sorts its index by position alone."""
         index = BgenIndex(Path(f"{self.path}.bgi"))
         if not (index.vouches_for(self.path) or self.is_known_whole()):
             deque(self.records(), maxlen=0)  # raises if it is truncated
-        with self._open() as file:
+        entries = index.at(set(filter(None, map(locus_of, variants))))
+        trial = Search(variants)  # looking for IDs is slow, so it is done only for what positions did not find
+        for entry in entries:
+            alleles = [entry.first_allele, entry.second_allele or ""]
+            trial.offer(Record(given_ids(entry.rsid), entry.chromosome, entry.position, alleles, partial(np.empty, 0)))
+        entries |= index.named({spelling_of(one.name).key for one in variants if not trial.has_seen(one)})
+        in_order = sorted(entries)
+        for start in range(0, len(in_order), _EXCERPT):
+            yield from self._excerpt(in_order[start : start + _EXCERPT])
 
-            def records_at(places: set[tuple[str, int]]) -> Iterator[Record]:
-                for chromosome, position in sorted(places):
-                    yield from map(_record, file.fetch(chromosome, position, position))
-
-            by_position = index.places_at(list(filter(None, map(locus_of, variants))))
-            trial = Search(variants)
-            for record in records_at(by_position):
-                trial.offer(record._replace(dosages=partial(np.empty, 0)))
-                yield record
-            keys = {spelling_of(variant.name).key for variant in variants if not trial.has_seen(variant)}
-            yield from records_at(index.places_of(keys) - by_position)
+    def _excerpt(self, entries: list[Entry]) -> Iterator[Record]:
+        """Through a small BGEN of their own, as bgenix does. The library's own seeking first loads the whole index."""
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "excerpt.bgen")
+            with self.path.open("rb") as whole, path.open("wb") as excerpt:
+                _, header_size = struct.unpack("<II", whole.read(8))
+                whole.seek(header_size)  # the flags end the header
+                (flags,) = struct.unpack("<I", whole.read(4))
+                flags &= ~_HAS_SAMPLE_IDS
+                excerpt.write(struct.pack("<IIII4sI", 20, 20, len(entries), self._n_people, b"bgen", flags))
+                for entry in entries:
+                    whole.seek(entry.start)
+                    excerpt.write(whole.read(entry.size))
+            with self._reader(str(path)) as file:
+                yield from map(_record, file)
 
     def index_may_miss(self, variant: Variant) -> bool:
         """It has each variant's position and rsid, but not its other ID."""

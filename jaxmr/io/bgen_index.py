@@ -4,14 +4,25 @@ import sqlite3
 from collections.abc import Collection
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxmr.cohort.variant_names import Locus, chromosome_name
 from jaxmr.errors import DataError
 
-Place = tuple[str, int]  # a chromosome as the file spells it, and a position
-
 _MOST_PARAMETERS = 30_000  # SQLite allows 32,766
+_SELECT = "SELECT file_start_position, size_in_bytes, rsid, chromosome, position, allele1, allele2 FROM Variant"
+
+
+class Entry(NamedTuple):
+    """A row of the index."""
+
+    start: int  # of the variant's bytes in the BGEN
+    size: int
+    rsid: str
+    chromosome: str
+    position: int
+    first_allele: str
+    second_allele: str | None
 
 
 class BgenIndex:
@@ -33,16 +44,18 @@ class BgenIndex:
                 )
         return bool(described)
 
-    def places_at(self, loci: Collection[Locus]) -> set[Place]:
-        spelt = self._chromosomes()
-        return {(name, locus.position) for locus in loci for name in spelt if chromosome_name(name) == locus.chromosome}
+    def at(self, loci: Collection[Locus]) -> set[Entry]:
+        entries: set[Entry] = set()
+        for name in self._chromosomes():
+            positions = [locus.position for locus in loci if locus.chromosome == chromosome_name(name)]
+            entries |= self._where_in("chromosome = ? AND position", positions, name)
+        return entries
 
-    def places_of(self, keys: Collection[str]) -> set[Place]:
-        """For IDs in lower case. The second pass, for other spellings, must read the whole index."""
-        rows = self._where_in("rsid", list(keys))
-        others = list(set(keys) - {rsid for rsid, _, _ in rows})
-        rows += self._where_in("lower(rsid)", others + [f"chr{key}" for key in others])
-        return {(chromosome, position) for _, chromosome, position in rows}
+    def named(self, keys: Collection[str]) -> set[Entry]:
+        """For IDs in lower case. bgenix sorts its index by position, so SQLite may have to read all of it."""
+        entries = self._where_in("rsid", list(keys))
+        others = list(set(keys) - {entry.rsid for entry in entries})
+        return entries | self._where_in("lower(rsid)", others + [f"chr{key}" for key in others])
 
     def _chromosomes(self) -> list[str]:
         """One step of the primary key for each, where DISTINCT would read every row."""
@@ -54,16 +67,15 @@ class BgenIndex:
             name = self._query(following, name)[0][0]
         return names
 
-    def _where_in(self, expression: str, values: list[str]) -> list[Any]:
-        rows = []
+    def _where_in(self, expression: str, values: list[Any], *parameters: str) -> set[Entry]:
+        entries: set[Entry] = set()
         for start in range(0, len(values), _MOST_PARAMETERS):
             some = values[start : start + _MOST_PARAMETERS]
             marks = ", ".join("?" * len(some))
-            rows += self._query(
-                f"SELECT rsid, chromosome, position FROM Variant WHERE {expression} IN ({marks})", *some
-            )
-        return rows
+            rows = self._query(f"{_SELECT} WHERE {expression} IN ({marks})", *parameters, *some)
+            entries.update(Entry(*row) for row in rows)
+        return entries
 
-    def _query(self, sql: str, *parameters: str) -> list[Any]:
+    def _query(self, sql: str, *parameters: str | int) -> list[Any]:
         with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?mode=ro&immutable=1", uri=True)) as database:
             return database.execute(sql, parameters).fetchall()

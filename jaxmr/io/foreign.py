@@ -1,5 +1,6 @@
 """Formats that jaxmr knows but does not read, so that a sound file is never called corrupt."""
 
+import re
 import zipfile
 from pathlib import Path
 
@@ -45,10 +46,10 @@ _BY_SUFFIX = {
     ".numbers": ("an Apple Numbers document", _EXPORT),
     ".docx": ("a Word document", _EXPORT),
     ".enc_ukb": ("an encrypted UK Biobank download", "Convert it with ukbconv."),
-    ".gen": ("an Oxford .gen file", _CONVERT),
-    ".tped": ("a PLINK .tped file", _CONVERT),
     ".gpg": ("encrypted with GnuPG", "Decrypt it first."),
 }
+_WITHOUT_HEADER = {".gen": ("an Oxford .gen file", _CONVERT), ".tped": ("a PLINK .tped file", _CONVERT)}
+_ROW_OF_CALLS = re.compile(rb"(\S+[ \t]+){3,4}([ACGT\d.]+[ \t]+){4}")
 _PACKED = (".xlsx", ".xls", ".parquet", ".dta", ".sav", ".sas7bdat", ".xpt", ".bed", ".pgen", ".bgen")
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
@@ -61,7 +62,8 @@ def refuse_packed(path: Path) -> None:
 
 def refuse_foreign(path: Path, start: bytes) -> None:
     """`start` has its first bytes, once unpacked."""
-    known = _BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    known = _BY_SUFFIX.get(suffix) or (_WITHOUT_HEADER.get(suffix) if _ROW_OF_CALLS.match(start) else None)
     known = known or next((found for magic, found in _BY_START.items() if start.startswith(magic)), None)
     if start[257:262] == b"ustar" and b"\0" in start:
         known = ("a tar archive", _UNPACK)

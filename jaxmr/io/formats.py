@@ -64,10 +64,12 @@ def _by_format(path: Path, suffix: str, options: Options) -> Source:
     with reading(path, "a table"), open_unpacked(path) as file:
         start = file.read(512)
         foreign.refuse_foreign(path, start)
+    if is_r_data(start):
+        return RData(path, options)
     statistical = next((own for magic, own in SUFFIX_BY_START.items() if start.startswith(magic)), suffix)
     if statistical in READERS:
         return Statistical(path, statistical, options)
-    if is_r_data(start) or suffix in (".rds", ".rdata", ".rda"):
+    if suffix in (".rds", ".rdata", ".rda"):
         return RData(path, options)
     if (start.startswith(b"PAR1") and suffix not in (".csv", ".tsv", ".txt")) or suffix == ".parquet":
         return Parquet(path)

@@ -20,7 +20,7 @@ from jaxmr.io.delimited import Delimited
 from jaxmr.io.source import Options, Source, check_limit
 from jaxmr.io.vendor import find_heading, found_headings, unique_names
 
-_COLUMNS = ("eid", "ins_index", "protein_id", "result")
+_COLUMNS = ("eid", "insindex", "proteinid", "result")
 _CODING = ("coding", "meaning")
 _LIMITS = ("Assay", "Instance", "PlateID", "LOD")
 _CODING_FILE = "coding143.tsv"
@@ -34,7 +34,7 @@ def is_biobank_olink(table: Source) -> bool:
 
 def _own_headings(table: Source) -> list[str]:
     """An extract may put the table's name before each."""
-    spelt = {name.lower().rpartition(".")[2]: name for name in table.names[:20]}
+    spelt = {cells.squeezed(name.rpartition(".")[2]): name for name in table.names[:20]}
     return [spelt[name] for name in _COLUMNS if name in spelt]
 
 

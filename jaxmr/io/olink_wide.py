@@ -1,6 +1,7 @@
 """Olink's wide layout: rows that describe the assays, a row for each sample, and then rows of limits."""
 
 from collections.abc import Collection, Sequence
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -40,6 +41,7 @@ class OlinkWide(Source):
         super().__init__(table.path)
         self.notes = table.notes
         self._options = options
+        self._labels = cache(self._read_labels)
         top, self._samples, self._footer = self._sections(table)
         self._panels = [clean(cell) for cell in top["panel"]]
         self._assays = [clean(cell) for cell in top["assay"]]
@@ -92,6 +94,9 @@ class OlinkWide(Source):
         found = {name: pd.Series(self._labels(self._column_of[name])) for name in columns if name in self.annotations}
         if proteins := [name for name in columns if name not in found]:
             at = [self._column_of[name] for name in proteins]
+            for name, j in zip(proteins, at, strict=True):
+                if self._panel_column(j, "qcwarning") is None:
+                    self.notes.warn(f"{self.path} has no 'QC Warning' for the panel of NAMES, so none is heeded.", name)
             values = np.array([self._numbers(self._samples, j) for j in at])
             checks = {
                 "QC Warning": npx.Verdicts.of(np.array([self._of_panel(j, "qcwarning") for j in at])),
@@ -102,7 +107,7 @@ class OlinkWide(Source):
             found |= npx.protein_columns(self, proteins, values, limits, self._options.below_lod)
         return pd.DataFrame({name: found[name] for name in columns}).set_axis(list(self._samples))
 
-    def _labels(self, j: int) -> Shaped[np.ndarray, " sample"]:
+    def _read_labels(self, j: int) -> Shaped[np.ndarray, " sample"]:
         return np.array([clean(row[j]) for row in self._samples.values()], object)
 
     def _numbers(self, rows: Rows, j: int) -> Float[np.ndarray, " row"]:

@@ -53,7 +53,8 @@ def stacked(name: str, places: Sequence[Place], parts: Sequence[Part]) -> pd.Ser
         paths = listing(parts[place.source].origin.path for place in places)
         raise DataError(
             f"The files {paths} are stacked, but {listing(differing, 3)} are in more than one, with different values "
-            f"of {name!r}. Keep each such sample, a bridging sample say, in one file."
+            f"of {name!r}. Keep each such sample, a bridging sample say, in one file; or say which file is meant, "
+            f"as in '{parts[places[0].source].origin.path.name}:{name}'."
         )
     values = values[~values.index.duplicated()]
     are_labels = all(isinstance(column.dtype, pd.CategoricalDtype) for column in columns)

@@ -40,7 +40,8 @@ class Record(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.ids[0] if self.ids else f"{self.chromosome}:{self.position}:{':'.join(self.alleles)}"
+        first, *others = self.alleles
+        return self.ids[0] if self.ids else f"{self.chromosome}:{self.position}:{first}:{','.join(others)}"
 
 
 class Match(NamedTuple):

@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxmr
+from jaxmr.cli.parser import parse
+from jaxmr.cli.sources import Sources
+from jaxmr.cohort.instrument_table import InstrumentTable
 from tests.helpers import COVARIATES, NUMBERS, assert_same, cohort, fit
 
 FILES = "pheno.csv olink.csv geno.bed --id eid --instrument-table weights.tsv --below-lod censor"
@@ -107,6 +110,15 @@ def test_a_failed_write_leaves_the_old_results(command, expected, monkeypatch):
 def test_no_input_is_overwritten_under_another_name(command, expected):
     Path("r.tsv").symlink_to("weights.tsv")
     assert "is an input" in command(SCAN)[2]
+
+
+def test_an_instrument_table_keeps_names_as_text_and_reads_numbers_as_typed(command):
+    Path("c.csv").write_text("x\n1\n")
+    Path("w.csv").write_text("SNP;chr;pos;A1;A2;beta\n007;1;1.234.567;T;C;0,5\n008;1;22.000;T;C;-1,5\n")
+    sources = Sources(parse(["scan", "c.csv", "--instruments", "x", "--out", "r.tsv"]))
+    variants = InstrumentTable(sources.instrument_table(Path("w.csv"))).variants
+    found = [(one.name, one.effect_allele, one.weight, one.locus.position) for one in variants]
+    assert found == [("007", "T", 0.5, 1_234_567), ("008", "T", -1.5, 22_000)]
 
 
 def test_one_exposure_under_two_spellings_and_a_log_of_npx_draw_warnings(command, expected):

@@ -76,9 +76,8 @@ def test_one_id_with_two_pairs_of_alleles_is_two_variants():
     ("lines", "words"),
     [
         (("instrument minor major weight", "rs1 G A 1"), "'minor', 'major' .* are not used"),
-        (("SNP Allele1 Allele2 beta", "rs1 G A 1"), "Programs differ"),
+        (("SNP Allele1 Allele2 beta", "rs1 G A 1"), "'Allele1', 'Allele2' .* are not used"),
         (("rsID EA effect_weight is_recessive", "rs1 G 1 True"), "'is_recessive'.*adds up allele counts"),
-        (("rsID EA eaf beta", "rs1 G 20 1"), "'eaf'.*from 0 to 1"),
         (("rsID EA OR", "rs1 G -0.2"), "'OR'.*positive"),
         (("gene weight", "IL6 1"), "No column .* names the variants"),
     ],
@@ -86,6 +85,12 @@ def test_one_id_with_two_pairs_of_alleles_is_two_variants():
 def test_what_cannot_be_read_rightly_is_refused(lines, words):
     with pytest.raises(DataError, match=words):
         plan(*lines)
+
+
+def test_frequencies_in_percent_are_not_used():
+    pairs = plan_pairs("x", "y", table("rsID EA OA eaf", "rs1 A T 0.4", "rs2 A T 20"))
+    assert [variant.frequency for variant in pairs.variants] == [None, None]
+    assert any("'eaf'" in note and "not from 0 to 1" in note for note in pairs.notes)
 
 
 def test_a_table_with_no_exposure_needs_one_named():

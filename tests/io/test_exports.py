@@ -134,6 +134,12 @@ def test_wide_olink_has_limits_by_plate_and_flags_by_panel(path):
     assert "kept 1 value that 'QC Warning' flags" in said(found)
 
 
+def test_a_wide_olink_panel_with_no_quality_column_draws_a_warning():
+    Path("w.csv").write_text(WIDE.replace("Panel;Inf;Inf;Onc", "Panel;Inf;Inf;Other"))
+    with pytest.warns(DataWarning, match="no 'QC Warning' for the panel of 'IL6_OID2'"):
+        read_table("w.csv", "OID2", below_lod="keep")
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

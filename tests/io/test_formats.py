@@ -89,6 +89,7 @@ def write_tar(path):
         ("t.data", write_zip, "zip archive"),
         ("t.tar.gz", write_tar, "tar archive"),
         ("t.sav.gz", lambda path: path.write_bytes(gzip.compress(b"$FL2")), "compressed .sav"),
+        ("t.gen", lambda path: path.write_text("1 rs1 100 A G 1 0 0 0 1 0\n"), "Oxford"),
         ("t.tbi", lambda path: shutil.copy(INPUTS / "indexed.vcf.gz.tbi", path), "tabix index"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

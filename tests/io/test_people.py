@@ -124,6 +124,11 @@ def test_a_stacked_file_with_no_value_was_not_run():
     assert any("b.txt has no value at all of 'S'" in note for note in data.notes)
 
 
+def test_a_column_from_one_file_of_a_stack_is_unmeasured_in_the_rest():
+    runs = [save("a.txt", "id S T", "1 2 1", "2 NA 1"), save("b.txt", "id S T", "3 4 1")]
+    assert Table.of(read_cohort(runs, id="id", columns=["a.txt:S", "T"])).listed("a.txt:S").tolist() == [1, 1, 0]
+
+
 @pytest.mark.parametrize(
     ("second", "words"),
     [
