@@ -49,7 +49,10 @@ def align(variant: Variant, stored: Alleles | None, dosages: Float[np.ndarray, "
             notes.warn("NAMES: with no effect_allele, a weight is taken to be the counted allele's.", name)
         return Alignment(False, stored)
     if stored is None:
-        notes.warn("NAMES: nothing says which allele is counted; it is taken to be the effect allele.", name)
+        notes.warn(
+            "NAMES: nothing says which allele is counted; it is taken to be the effect allele.",
+            name,
+        )
         return Alignment(False, Alleles(effect, variant.other_allele))
 
     stored = _on_listed_strand(variant, stored, notes)
@@ -78,7 +81,10 @@ def _on_listed_strand(variant: Variant, stored: Alleles, notes: Notes) -> Allele
     opposite = other_strand(known)
     if set(opposite) != set(variant.alleles):
         raise Unusable("the alleles do not match the file's")
-    notes.add("NAMES: the alleles are listed on the other strand, and are matched by their complements.", variant.name)
+    notes.add(
+        "NAMES: the alleles are listed on the other strand, and are matched by their complements.",
+        variant.name,
+    )
     return Alleles(*opposite)
 
 
@@ -99,7 +105,9 @@ def _strands_differ(variant: Variant, dosages: Float[np.ndarray, " row"], notes:
     noise = 3 * math.sqrt(0.25 / (2 * called.size))  # three standard errors of a frequency of one half
     differ = (listed < 0.5) != (observed < 0.5)
     gap = abs(listed - (1 - observed if differ else observed))
-    if abs(listed - 0.5) <= _NEAR_HALF or abs(observed - 0.5) <= max(_NEAR_HALF, noise) or gap > _FAR_APART:
+    listed_is_clear = abs(listed - 0.5) > _NEAR_HALF
+    observed_is_clear = abs(observed - 0.5) > max(_NEAR_HALF, noise)
+    if not (listed_is_clear and observed_is_clear) or gap > _FAR_APART:
         notes.warn(
             "NAMES: the strand of an A/T or C/G variant is taken to be the file's, but its frequency does not "
             "settle that: it is near 0.5, or far from the listed one. Check the strand, or drop the variant.",

@@ -7,10 +7,21 @@ from typing import NamedTuple
 
 from jaxmr.cohort.cells import squeezed
 from jaxmr.cohort.table import Table
-from jaxmr.errors import DataError, listing
+from jaxmr.errors import DataError, suggestion
 
 # In each list, the first that a table has is taken.
-_NAMES = ("rsid", "hmrsid", "snp", "id", "variantid", "variant", "markername", "snpid", "rs", "marker")
+_NAMES = (
+    "rsid",
+    "hmrsid",
+    "snp",
+    "id",
+    "variantid",
+    "variant",
+    "markername",
+    "snpid",
+    "rs",
+    "marker",
+)
 _POSITIONS = [
     ("hmchr", "hmpos"),
     ("chrname", "chrposition"),
@@ -28,7 +39,13 @@ _OTHER_ALLELES = (
     *("otherallele", "otheralleleexposure", "noneffectallele", "nea", "oa", "noncodedallele"),
     *("a2", "a0", "omitted", "ax", "allele0", "referenceallele", "hminferotherallele"),
 )
-_FREQUENCIES = ("effectallelefrequency", "effectallelefreq", "eaf", "eafexposure", "allelefrequencyeffect")
+_FREQUENCIES = (
+    "effectallelefrequency",
+    "effectallelefreq",
+    "eaf",
+    "eafexposure",
+    "allelefrequencyeffect",
+)
 _NAMED_EFFECT_ALLELES = (
     *("effectallele", "effectalleleexposure", "ea"),
     *("riskallele", "codedallele", "testedallele", "assessedallele"),
@@ -79,11 +96,12 @@ def find_headings(table: Table) -> Headings:
     is_foreign = "instrument" not in spelt
     is_two_sample = is_foreign and bool(first("betaexposure", "effectalleleexposure"))
     names = present(*_NAMES) if is_foreign else present("instrument")
-    chromosome, position = next((present(*pair) for pair in _POSITIONS if len(present(*pair)) == 2), (None, None))
+    complete = (present(*pair) for pair in _POSITIONS if set(pair) <= spelt.keys())
+    chromosome, position = next(complete, (None, None))
     if not names and position is None:
         raise DataError(
             f"No column of {table.label} names the variants. It needs the heading 'instrument', 'rsID', 'SNP' or "
-            f"'ID', or a chromosome and a position; it has {listing(table.names, 8)}."
+            f"'ID', or a chromosome and a position. {suggestion('instrument', table.names)}"
         )
 
     effect, others = _allele_keys(spelt)

@@ -14,12 +14,25 @@ from jaxmr.cohort.instruments import Variant
 from jaxmr.cohort.names import name_list
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.table import Rows, Table
-from jaxmr.cohort.variant_names import Locus, chromosome_name, is_palindromic, other_strand, spelling_of
+from jaxmr.cohort.variant_names import (
+    Locus,
+    chromosome_name,
+    is_palindromic,
+    other_strand,
+    spelling_of,
+)
 from jaxmr.errors import DataError, counted, listing
 
 Groups = dict[tuple[str, ...], tuple[Variant, ...]]
 
-_NOT_ADDITIVE = ("isdominant", "isrecessive", "ishaplotype", "isdiplotype", "isinteraction", "dosage1weight")
+_NOT_ADDITIVE = (
+    "isdominant",
+    "isrecessive",
+    "ishaplotype",
+    "isdiplotype",
+    "isinteraction",
+    "dosage1weight",
+)
 _LIKE_WEIGHTS = ("weights", "beta", "effect", "or", "oddsratio")
 _BASES = re.compile("[ACGT]+")
 _UNSELECTED = 1000  # association results with more rows than this were probably not clumped
@@ -156,7 +169,8 @@ class InstrumentTable:
                 alleles = [others[row], effects[row]] if others[row] else []
                 names[row] = ":".join(map(str, [*locus, *alleles]))
         if (blank := np.array([not name for name in names], bool)).any():
-            where = self._table.where((self._headings.names or [str(self._headings.position)])[0], blank)
+            heading = self._headings.names[0] if self._headings.names else str(self._headings.position)
+            where = self._table.where(heading, blank)
             raise DataError(f"{where} is blank, and nothing else names the variant. Fill it in, or delete the row.")
         return names
 
@@ -224,7 +238,13 @@ class InstrumentTable:
         if effect and not cells.squeezed(effect).startswith("effectallele"):
             self.notes.add(f"{table.where(effect)} is read as the effect allele.")
 
-        used = {*headings.names, headings.exposure, headings.outcome, effect, *headings.other_alleles}
+        used = {
+            *headings.names,
+            headings.exposure,
+            headings.outcome,
+            effect,
+            *headings.other_alleles,
+        }
         unused = [name for name in table.names if name not in used and self._holds_alleles(name)]
         if not unused:
             return
@@ -237,9 +257,9 @@ class InstrumentTable:
             self.notes.add(problem)
 
     def _holds_alleles(self, heading: str) -> bool:
-        column = self._table.series(heading)
-        sample = [text.upper() for cell in column.dropna().head(200) if (text := _unless_missing(str(cell).strip()))]
-        return bool(sample) and sum(bool(_BASES.fullmatch(text)) for text in sample) > 0.8 * len(sample)
+        texts = (str(cell).strip().upper() for cell in self._table.series(heading).dropna().head(200))
+        are_bases = [bool(_BASES.fullmatch(text)) for text in texts if _unless_missing(text)]
+        return sum(are_bases) > 0.8 * len(are_bases)
 
     def _columns(self, *keys: str) -> list[str]:
         return [name for name in self._table.names if cells.squeezed(name) in keys]

@@ -6,7 +6,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 # As PLINK numbers and splits the human chromosomes
-_SAME_CHROMOSOME = {"23": "X", "25": "X", "XY": "X", "PAR1": "X", "PAR2": "X", "24": "Y", "26": "MT", "M": "MT"}
+_SAME_CHROMOSOME = {
+    "23": "X",
+    "25": "X",
+    "XY": "X",
+    "PAR1": "X",
+    "PAR2": "X",
+    "24": "Y",
+    "26": "MT",
+    "M": "MT",
+}
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 
 _RSID = re.compile(r"rs\d+")

@@ -78,7 +78,16 @@ def assemble(
     absent = {name: why for name in variants if name not in homes and (why := _why_absent(catalog, variants[name]))}
     said = [sentence for source in sources for sentence in source.notes.sentences()]
     said += people.notes + notes.sentences()
-    return Dataset(frame, said, alleles, [part.origin for part in parts], provenance, absent, people.left_out, later)
+    return Dataset(
+        frame,
+        said,
+        alleles,
+        [part.origin for part in parts],
+        provenance,
+        absent,
+        people.left_out,
+        later,
+    )
 
 
 def _by_name(instruments: Iterable[str | Variant]) -> dict[str, Variant]:
@@ -124,7 +133,11 @@ def _read(
     for name in sought:
         places[name] = [Place(i, name) for i in binary if name in parts[i].frame] or places[name]
     _require(catalog, needed, variants, places)
-    return places, parts, {place: alleles for found in respelled.values() for place, alleles in found.items()}
+    return (
+        places,
+        parts,
+        {place: alleles for found in respelled.values() for place, alleles in found.items()},
+    )
 
 
 def _require(catalog: Catalog, needed: Mapping[str, str], variants: dict[str, Variant], places: Places) -> None:
@@ -204,7 +217,12 @@ def _alleles(
 
 
 def _provenance(
-    name: str, home: list[Place], sources: Sequence[Source], parts: list[Part], lists_the_assayed: bool, notes: Notes
+    name: str,
+    home: list[Place],
+    sources: Sequence[Source],
+    parts: list[Part],
+    lists_the_assayed: bool,
+    notes: Notes,
 ) -> Provenance:
     origins = tuple(place.source for place in home)
     source = sources[home[0].source]
@@ -213,7 +231,10 @@ def _provenance(
     if len(home) > 1:
         with_values = tuple(i for i, own in home if parts[i].frame[own].notna().any())
         for i in sorted(set(origins) - set(with_values)):
-            notes.add(f"{sources[i].path} has no value at all of NAMES, which its people therefore lack.", name)
+            notes.add(
+                f"{sources[i].path} has no value at all of NAMES, which its people therefore lack.",
+                name,
+            )
             assayed = with_values
     codes = [plink_text.missing_codes(sources[i], parts[i].frame.get(own), name, notes) for i, own in home]
     site = source.sites.get(column) if isinstance(source, VariantFile) else None

@@ -66,7 +66,15 @@ class Bgen(VariantFile):
         trial = Search(variants)  # looking for IDs is slow, so it is done only for what positions did not find
         for entry in entries:
             alleles = [entry.first_allele, entry.second_allele or ""]
-            trial.offer(Record(given_ids(entry.rsid), entry.chromosome, entry.position, alleles, partial(np.empty, 0)))
+            trial.offer(
+                Record(
+                    given_ids(entry.rsid),
+                    entry.chromosome,
+                    entry.position,
+                    alleles,
+                    partial(np.empty, 0),
+                )
+            )
         entries |= index.named({spelling_of(one.name).key for one in variants if not trial.has_seen(one)})
         in_order = sorted(entries)
         for start in range(0, len(in_order), _EXCERPT):

@@ -85,8 +85,9 @@ def _legend(table: Excel, fills: Fills, wells: Collection[int], width: int) -> d
         if number in wells:
             continue
         for j, colour in enumerate(fills.get(number, [])[:width]):
-            if colour and (status := next(filter(None, map(_status_in, row[j : min(j + 3, width)])), None)):
-                meanings[colour] = status
+            statuses = [status for cell in row[:width][j : j + 3] if (status := _status_in(cell))]
+            if colour and statuses:
+                meanings[colour] = statuses[0]
     return meanings
 
 

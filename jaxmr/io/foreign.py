@@ -21,7 +21,10 @@ _BY_START = {
     b"\x80\x05\x95": ("a Python pickle", _EXPORT),
     b"MATLAB 5.0": ("a MATLAB file", _EXPORT),
     b"MATLAB 7.3": ("a MATLAB file", _EXPORT),
-    b"**COMPRESSED** **COMPRESSED**": ("a SAS CPORT file", "Import it in SAS, and save it as .sas7bdat."),
+    b"**COMPRESSED** **COMPRESSED**": (
+        "a SAS CPORT file",
+        "Import it in SAS, and save it as .sas7bdat.",
+    ),
     b"%PDF-": ("a PDF document", "Ask for the table behind it."),
     b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", _UNPACK),
     b"\x04\x22\x4d\x18": ("compressed with LZ4", _UNPACK),
@@ -48,9 +51,23 @@ _BY_SUFFIX = {
     ".enc_ukb": ("an encrypted UK Biobank download", "Convert it with ukbconv."),
     ".gpg": ("encrypted with GnuPG", "Decrypt it first."),
 }
-_WITHOUT_HEADER = {".gen": ("an Oxford .gen file", _CONVERT), ".tped": ("a PLINK .tped file", _CONVERT)}
+_WITHOUT_HEADER = {
+    ".gen": ("an Oxford .gen file", _CONVERT),
+    ".tped": ("a PLINK .tped file", _CONVERT),
+}
 _ROW_OF_CALLS = re.compile(rb"(\S+[ \t]+){3,4}([ACGT\d.]+[ \t]+){4}")
-_PACKED = (".xlsx", ".xls", ".parquet", ".dta", ".sav", ".sas7bdat", ".xpt", ".bed", ".pgen", ".bgen")
+_PACKED = (
+    ".xlsx",
+    ".xls",
+    ".parquet",
+    ".dta",
+    ".sav",
+    ".sas7bdat",
+    ".xpt",
+    ".bed",
+    ".pgen",
+    ".bgen",
+)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
@@ -62,14 +79,21 @@ def refuse_packed(path: Path) -> None:
 
 def refuse_foreign(path: Path, start: bytes) -> None:
     """`start` has its first bytes, once unpacked."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    known = _BY_SUFFIX.get(suffix) or (_WITHOUT_HEADER.get(suffix) if _ROW_OF_CALLS.match(start) else None)
-    known = known or next((found for magic, found in _BY_START.items() if start.startswith(magic)), None)
-    if start[257:262] == b"ustar" and b"\0" in start:
-        known = ("a tar archive", _UNPACK)
-    if not known and start.startswith(b"PK\x03\x04") and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            known = None if _WORKBOOK_PARTS & set(archive.namelist()) else ("a zip archive", _UNPACK)
-    if known:
+    if known := _recognise(path, start):
         what, advice = known
         raise DataError(f"{path} is {what}, which jaxmr does not read. {advice}")
+
+
+def _recognise(path: Path, start: bytes) -> tuple[str, str] | None:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
+    if suffix in _WITHOUT_HEADER and _ROW_OF_CALLS.match(start):
+        return _WITHOUT_HEADER[suffix]
+    if start[257:262] == b"ustar" and b"\0" in start:
+        return "a tar archive", _UNPACK
+    if start.startswith(b"PK\x03\x04") and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            is_workbook = bool(_WORKBOOK_PARTS & set(archive.namelist()))
+        return None if is_workbook else ("a zip archive", _UNPACK)
+    return next((found for magic, found in _BY_START.items() if start.startswith(magic)), None)

@@ -35,7 +35,8 @@ def _corner(rows: list[list[Any]]) -> tuple[int, int] | None:
     """Where "Sample id" stands above "Success %"."""
     for i, row in enumerate(rows[:_TOP_ROWS]):
         for j, cell in enumerate(row[:50]):
-            if squeezed(cell) == "sampleid" and any(folded(below[j]) == "success %" for below in rows[i : i + 5]):
+            below = (folded(later[j]) for later in rows[i : i + 5])
+            if squeezed(cell) == "sampleid" and "success %" in below:
                 return i, j
     return None
 
@@ -72,7 +73,10 @@ class Nightingale(Source):
 
         self.ids = self.annotations = [self._headings[results.id_column]]
         self.names = [name for name in self._headings[results.id_column + 1 :] if not layout.is_unnamed(name)]
-        aliases = [*zip(map(clean, results.long_names), self._headings, strict=True), *self._csv_names()]
+        aliases = [
+            *zip(map(clean, results.long_names), self._headings, strict=True),
+            *self._csv_names(),
+        ]
         self.aliases = {alias: name for alias, name in aliases if alias and name in self.names}
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> pd.DataFrame:
@@ -88,7 +92,10 @@ class Nightingale(Source):
         column = as_column(kept, None, self._decimal, f"Column {name!r} of {self.path}")
         values, marks = parse_column(column)
         if (pd.isna(values) & (marks == 0)).any():
-            self.notes.add(f"{self.path}: values of NAMES that are NA, TAG, NDEF or blank count as unmeasured.", name)
+            self.notes.add(
+                f"{self.path}: values of NAMES that are NA, TAG, NDEF or blank count as unmeasured.",
+                name,
+            )
         if (values == 0).any():
             self.notes.add(
                 f"{self.path} writes 0 for a very low concentration of NAMES. To censor those, give nondetect='zero' "
@@ -100,7 +107,10 @@ class Nightingale(Source):
     def _csv_names(self) -> list[tuple[str, str]]:
         sheet = self._book.find("Biomarker annotations")
         rows = self._book.rows(sheet) if sheet else []
-        if not rows or [squeezed(cell) for cell in rows[0][:2]] != ["excelcolumnname", "csvcolumnname"]:
+        if not rows or [squeezed(cell) for cell in rows[0][:2]] != [
+            "excelcolumnname",
+            "csvcolumnname",
+        ]:
             return []
         return [(clean(row[1]), clean(row[0])) for row in rows[1:]]
 
@@ -110,6 +120,7 @@ class Nightingale(Source):
         if tags is None:
             return
         at = [j for j, heading in enumerate(tags.headings) if clean(heading) in biomarkers]
-        tagged = sum(folded(row[j]) not in ("", "na", *_NOT_QUANTIFIED) for row in tags.samples.values() for j in at)
+        written = (folded(row[j]) for row in tags.samples.values() for j in at)
+        tagged = sum(tag not in ("", "na", *_NOT_QUANTIFIED) for tag in written)
         if tagged:
             self.notes.add(f"{self.path}: kept {counted(tagged, 'value')} with a tag in 'Tags per biomarker'.")

@@ -96,7 +96,10 @@ def protein_columns(
             "or accept this with below_lod='keep' (--below-lod keep)."
         )
     for i in np.flatnonzero(np.isnan(npx).any(axis=1)).tolist():
-        source.notes.add(f"{path}: samples with no value of NAMES are unmeasured, not below the limit.", proteins[i])
+        source.notes.add(
+            f"{path}: samples with no value of NAMES are unmeasured, not below the limit.",
+            proteins[i],
+        )
     below &= censor
     return {name: with_censoring(np.where(below[i], lod[i], npx[i]), below[i]) for i, name in enumerate(proteins)}
 
@@ -114,7 +117,10 @@ def numbers_in(source: Source, column: pd.Series) -> Float[np.ndarray, " row"]:
 
 
 def refuse_replicates(
-    source: Source, cell: Shaped[np.ndarray, " row"], proteins: Sequence[str], samples: Shaped[np.ndarray, " sample"]
+    source: Source,
+    cell: Shaped[np.ndarray, " row"],
+    proteins: Sequence[str],
+    samples: Shaped[np.ndarray, " sample"],
 ) -> None:
     """`cell` numbers each row's place in the grid of proteins by samples."""
     twice = np.flatnonzero(np.bincount(cell) > 1)

@@ -93,7 +93,8 @@ class BiobankOlink(Source):
             number, meaning = found_headings(coding.names, *_CODING)
             frame = coding.read([number, meaning], [meaning])
             assays = [cells.clean(text).partition(";")[0] for text in frame[meaning]]
-            self._assays = dict(zip(self._whole_numbers(frame[number], coding.path).tolist(), assays, strict=True))
+            numbers = self._whole_numbers(frame[number], coding.path).tolist()
+            self._assays = dict(zip(numbers, assays, strict=True))
             self.notes.add(f"{self.path}: the proteins are named from {coding.path}.")
             self._name_columns()
 
@@ -107,7 +108,8 @@ class BiobankOlink(Source):
             check_limit(self.path, "cells to hold", len(proteins) * len(self._people))
             limits = {}
             if self._limits_file and self._assays:
-                limits[str(self._limits_file.path)] = np.array([self._lod(*self._column_of[name]) for name in proteins])
+                lod = [self._lod(*self._column_of[name]) for name in proteins]
+                limits[str(self._limits_file.path)] = np.array(lod)
             values = self._pivot(proteins)
             found |= npx.protein_columns(
                 self, proteins, values, limits, self._options.below_lod, self._what_is_lacking()
@@ -164,8 +166,9 @@ class BiobankOlink(Source):
         by_plate = self._limits.get((self._assays.get(number, "").lower(), visit))
         if by_plate is not None and visit in self._plates:
             return by_plate.reindex(self._plates[visit]).to_numpy()
-        is_shared = by_plate is not None and by_plate.nunique() == 1
-        return np.full(len(self._people), by_plate.iloc[0] if by_plate is not None and is_shared else np.nan)
+        if by_plate is not None and by_plate.nunique() == 1:
+            return np.full(len(self._people), by_plate.iloc[0])
+        return np.full(len(self._people), np.nan)
 
     def _what_is_lacking(self) -> str:
         lacking = {

@@ -54,7 +54,10 @@ class OlinkWide(Source):
         self.aliases = {keys[j]: name for j, name in zip(assays, self.names, strict=True)}
         about = [j for j, assay in enumerate(self._assays) if squeezed(assay) in ("plateid", "qcwarning")]
         self.ids = [_ID]
-        self.annotations = [_ID, *unique_names([self._assays[j] for j in about], [self._panels[j] for j in about])]
+        self.annotations = [
+            _ID,
+            *unique_names([self._assays[j] for j in about], [self._panels[j] for j in about]),
+        ]
         self._column_of = dict(zip([*self.annotations, *self.names], [0, *about, *assays], strict=True))
 
     def _sections(self, table: Delimited | Excel) -> tuple[dict[str, list[Any]], Rows, Rows]:
@@ -96,7 +99,10 @@ class OlinkWide(Source):
             at = [self._column_of[name] for name in proteins]
             for name, j in zip(proteins, at, strict=True):
                 if self._panel_column(j, "qcwarning") is None:
-                    self.notes.warn(f"{self.path} has no 'QC Warning' for the panel of NAMES, so none is heeded.", name)
+                    self.notes.warn(
+                        f"{self.path} has no 'QC Warning' for the panel of NAMES, so none is heeded.",
+                        name,
+                    )
             values = np.array([self._numbers(self._samples, j) for j in at])
             checks = {
                 "QC Warning": npx.Verdicts.of(np.array([self._of_panel(j, "qcwarning") for j in at])),
@@ -116,10 +122,11 @@ class OlinkWide(Source):
         return npx.numbers_in(self, column.set_axis(list(rows)).rename(self._assays[j]))
 
     def _panel_column(self, j: int, label: str) -> int | None:
-        about = (self._column_of[name] for name in self.annotations[1:])
-        return next(
-            (k for k in about if self._panels[k] == self._panels[j] and squeezed(self._assays[k]) == label), None
-        )
+        for name in self.annotations[1:]:
+            column = self._column_of[name]
+            if self._panels[column] == self._panels[j] and squeezed(self._assays[column]) == label:
+                return column
+        return None
 
     def _of_panel(self, j: int, label: str) -> Shaped[np.ndarray, " sample"]:
         column = self._panel_column(j, label)
@@ -129,11 +136,14 @@ class OlinkWide(Source):
         """Each row of this kind, and the samples for which it holds: those of the plate that it names, or all."""
         plate_column = self._panel_column(j, "plateid")
         plates = self._of_panel(j, "plateid")
-        rows = {n: row for n, row in self._footer.items() if squeezed(row[0]) == label and not layout.is_blank(row[j])}
-        named = {n: "" if plate_column is None else clean(row[plate_column]) for n, row in rows.items()}
+        named = {}
+        for number, row in self._footer.items():
+            if squeezed(row[0]) == label and not layout.is_blank(row[j]):
+                named[number] = "" if plate_column is None else clean(row[plate_column])
         if list(named.values()).count("") > 1:
-            raise DataError(f"Rows {list(rows)} of {self.path} are for several plates, but do not say which.")
-        return {n: plates == plate if plate else np.ones(len(plates), bool) for n, plate in named.items()}
+            raise DataError(f"Rows {list(named)} of {self.path} are for several plates, but do not say which.")
+        everyone = np.ones(len(plates), bool)
+        return {number: plates == plate if plate else everyone for number, plate in named.items()}
 
     def _limits(self, j: int, label: str) -> Float[np.ndarray, " sample"]:
         limits = np.full(len(self._samples), np.nan)

@@ -128,7 +128,11 @@ def _indexed(draft: _Draft, ids: pd.Index, others: list[pd.Index]) -> Part:
     join.check_unique(people, name, source.path)
     if nobody.any():
         frame = frame[~nobody]
-    return Part(frame.set_axis(people), Origin(source.path, source.format, name, pd.Series(frame.index, people)), later)
+    return Part(
+        frame.set_axis(people),
+        Origin(source.path, source.format, name, pd.Series(frame.index, people)),
+        later,
+    )
 
 
 def _placeholders(source: Source, ids: pd.Index, others: list[pd.Index]) -> Bool[np.ndarray, " row"]:

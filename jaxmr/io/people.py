@@ -30,11 +30,10 @@ def join_people(parts: Sequence[Part], genotyped: list[Stack], others: list[Stac
     members = {stack: _union([ids[i] for i in stack]) for stack in sorted({*genotyped, *others})}
     anchor = genotyped[0] if genotyped else max(members, key=lambda stack: len(members[stack]))
     anchor_name = " with ".join(str(paths[i]) for i in anchor)
-    remarks = [
-        remark
-        for i in range(len(parts))
-        if i not in anchor and (remark := _compare(ids[i], members[anchor], (str(paths[i]), anchor_name), min_overlap))
-    ]
+    remarks = []
+    for i in range(len(parts)):
+        if i not in anchor:
+            remarks += _compare(ids[i], members[anchor], (str(paths[i]), anchor_name), min_overlap)
 
     everyone = _union(ids).rename(ids[anchor[0]].name)
     has_genotypes = np.ones(len(everyone), bool)
@@ -44,7 +43,10 @@ def join_people(parts: Sequence[Part], genotyped: list[Stack], others: list[Stac
     people = everyone[has_genotypes & has_more]
     if people.empty:
         raise DataError(f"No ID is common to {listing(paths)}. Check the ID columns.")
-    left_out = {"no_genotypes": int(np.sum(~has_genotypes)), "genotypes_only": int(np.sum(has_genotypes & ~has_more))}
+    left_out = {
+        "no_genotypes": int(np.sum(~has_genotypes)),
+        "genotypes_only": int(np.sum(has_genotypes & ~has_more)),
+    }
 
     notes = [
         f"{path}: {counted(len(index), 'person', 'people')} by {index.name!r}, {index.isin(people).sum():,} matched."
@@ -67,16 +69,16 @@ def _union(indexes: list[pd.Index]) -> pd.Index:
     return indexes[0].append(indexes[1:]).unique()
 
 
-def _compare(ids: pd.Index, anchor: pd.Index, names: tuple[str, str], min_overlap: float) -> str | None:
+def _compare(ids: pd.Index, anchor: pd.Index, names: tuple[str, str], min_overlap: float) -> list[str]:
     """Raise if the match cannot be trusted, and otherwise say who is unmatched."""
     join.check_match(ids, anchor, names, min_overlap)
     share = join.overlap(ids, anchor)
     if share == 1:
-        return None
+        return []
     unmatched = listing(ids.difference(anchor), 3)
     if share < _DOUBTFUL_OVERLAP and min_overlap > 0:
-        return (
+        return [
             f"{WARNING}{names[0]} and {names[1]} share only {share:.0%} of the smaller one's people. "
             f"Unmatched in the first: {unmatched}."
-        )
-    return f"In {names[0]} but not in {names[1]}: {unmatched}."
+        ]
+    return [f"In {names[0]} but not in {names[1]}: {unmatched}."]

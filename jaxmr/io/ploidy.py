@@ -51,7 +51,11 @@ class Decoder:
     """`evidence` gives the file's records from which to learn its convention, in runs: the best run first."""
 
     def __init__(
-        self, path: Path, n_people: int, evidence: Callable[[], Iterable[Iterable[Any]]], notes: Notes
+        self,
+        path: Path,
+        n_people: int,
+        evidence: Callable[[], Iterable[Iterable[Any]]],
+        notes: Notes,
     ) -> None:
         self._path = path
         self._n_people = n_people
@@ -99,7 +103,10 @@ class Decoder:
         self._notes.add(f"{self._path}: haploid dosages run from 0 to 2 already, and are not doubled.")
         undoubled_call = (counts == 1) & (given == 1)
         if undoubled_call.any():
-            self._notes.warn(f"{self._path}: at NAMES a haploid call of ALT has the dosage 1. It counts as 2.", place)
+            self._notes.warn(
+                f"{self._path}: at NAMES a haploid call of ALT has the dosage 1. It counts as 2.",
+                place,
+            )
         return np.where(undoubled_call, 2.0, given)
 
     @cached_property

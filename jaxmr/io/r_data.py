@@ -89,7 +89,9 @@ def _load(path: Path, encoding: str | None) -> dict[str, Any]:
     )
     if not is_workspace:
         loaded = convert(parsed)
-        return {str(name): one for name, one in loaded.items()} if isinstance(loaded, dict) else {path.stem: loaded}
+        if isinstance(loaded, dict):  # a named list
+            return {str(name): one for name, one in loaded.items()}
+        return {path.stem: loaded}
 
     objects = {}
     link = parsed.object  # of a linked list

@@ -65,7 +65,8 @@ class SomaScan(Source):
             facts[number] = row[: self._label_column]
             values.append(self._numbers([row[j] for j in at], aptamers, number))
 
-        found = dict(zip(aptamers, map(pd.Series, np.reshape(values, (len(facts), len(at))).T), strict=True))
+        by_sample = np.reshape(values, (len(facts), len(aptamers)))
+        found = {name: pd.Series(by_sample[:, j]) for j, name in enumerate(aptamers)}
         about = [name for name in columns if name not in found]
         for name, j in zip(about, layout.positions(self.path, self.annotations, about), strict=True):
             written = [row[j] for row in facts.values()]

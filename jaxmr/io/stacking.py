@@ -16,7 +16,10 @@ Stack = tuple[int, ...]  # of files, by their place in the catalog
 
 
 def find_stacks(
-    sources: Sequence[Source], parts: Sequence[Part], columns: Iterable[list[Place]], check_ids: bool
+    sources: Sequence[Source],
+    parts: Sequence[Part],
+    columns: Iterable[list[Place]],
+    check_ids: bool,
 ) -> list[Stack]:
     """Every file is in one stack, most of them alone. `columns` has the places of each name that was asked for."""
     stack_of: dict[int, Stack] = {i: (i,) for i in range(len(sources))}

@@ -56,7 +56,8 @@ class Vcf(VariantFile):
     def index_may_miss(self, variant: Variant) -> bool:
         """It knows positions alone, and one that is listed beside an ID may be from another genome build."""
         locus = locus_of(variant)
-        if locus is None or self._index_is_older:
+        has_usual_names = not self._contigs.keys().isdisjoint({*AUTOSOMES, "X", "Y", "MT"})  # not NC_000001.11
+        if locus is None or self._index_is_older or not has_usual_names:
             return True
         if locus.chromosome not in self._contigs:
             return False
