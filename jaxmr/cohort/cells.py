@@ -98,6 +98,10 @@ def parse_column(series: pd.Series) -> Cells:
 
 def _factorize(series: pd.Series, sort: bool = False) -> tuple[Int[np.ndarray, " row"], Any]:
     try:
+        if series.dtype == object or getattr(series.dtype, "storage", None) == "python":
+            # Given nothing but strings, pandas 2 compares them only up to a NUL.
+            codes, distinct = pd.factorize(np.append(series.to_numpy(object), np.array([None])))
+            return codes[:-1], distinct
         return pd.factorize(series, sort=sort)
     except (TypeError, pa.ArrowException):  # cells that are lists, say
         return pd.factorize(pd.Series([str(cell) for cell in series]))

@@ -24,9 +24,10 @@ def test_a_number_or_a_limit_comes_back_exactly(value, form, sign, space):
     st.lists(st.none() | finite.map(repr) | st.text("0123456789.,eE+-<> NALOD_x²", max_size=6) | st.text(max_size=4))
 )
 def test_a_column_is_parsed_as_its_cells_are(cells):
-    expected = np.array([parse("" if cell is None else cell) for cell in cells]).reshape(-1, 2).T
     for dtype in (object, "string[pyarrow]", "category"):
-        np.testing.assert_array_equal(parse_column(pd.Series(cells, dtype=dtype)), expected)
+        column = pd.Series(cells, dtype=dtype)  # pandas 2 merges categories that differ only after a NUL
+        expected = np.array([parse("" if pd.isna(cell) else cell) for cell in column]).reshape(-1, 2).T
+        np.testing.assert_array_equal(parse_column(column), expected)
 
 
 @pytest.mark.parametrize(
