@@ -236,7 +236,7 @@ def _provenance(
                 name,
             )
             assayed = with_values
-    codes = [plink_text.missing_codes(sources[i], parts[i].frame.get(own), name, notes) for i, own in home]
+    codes = [plink_text.missing_codes(sources[i], parts[i].frame, own, notes) for i, own in home]
     site = source.sites.get(column) if isinstance(source, VariantFile) else None
     return Provenance(
         origins=origins,

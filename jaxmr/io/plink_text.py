@@ -63,17 +63,17 @@ def bookkeeping(source: Source) -> set[str]:
     return found
 
 
-def missing_codes(source: Source, column: pd.Series | None, name: str, notes: Notes) -> tuple[float, ...]:
+def missing_codes(source: Source, frame: pd.DataFrame, column: str, notes: Notes) -> tuple[float, ...]:
     """-9, for a column of a phenotype file that has it and no number near it."""
     headings = [heading.upper() for heading in source.names[:2]]
     is_phenotype_file = headings in (["FID", "IID"], ["#FID", "IID"]) or headings[:1] == ["#IID"]
-    if column is None or source.is_genotype(str(column.name)):
-        return ()
     if not (is_phenotype_file or isinstance(source, PlinkTable)):
         return ()
-    values = cells.parse_column(column).values
+    if column not in frame or source.is_genotype(column):
+        return ()
+    values = cells.parse_column(frame[column]).values
     near = values[np.abs(values - _MISSING) <= 1]
     if not near.size or np.any(near != _MISSING):
         return ()
-    notes.add(f"{source.path} is in PLINK's layout, so -9 is missing in NAMES.", name)
+    notes.add(f"{source.path} is in PLINK's layout, so -9 is missing in NAMES.", column)
     return (_MISSING,)

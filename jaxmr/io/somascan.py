@@ -66,7 +66,7 @@ class SomaScan(Source):
             values.append(self._numbers([row[j] for j in at], aptamers, number))
 
         by_sample = np.reshape(values, (len(facts), len(aptamers)))
-        found = {name: pd.Series(by_sample[:, j]) for j, name in enumerate(aptamers)}
+        found: dict[str, pd.Series] = {name: pd.Series(by_sample[:, j]) for j, name in enumerate(aptamers)}
         about = [name for name in columns if name not in found]
         for name, j in zip(about, layout.positions(self.path, self.annotations, about), strict=True):
             written = [row[j] for row in facts.values()]
