@@ -135,7 +135,7 @@ def _add_instruments(parser: argparse.ArgumentParser) -> None:
         "--instrument-table",
         type=Path,
         metavar="FILE",
-        help="columns: exposure, instrument, and optionally outcome, effect_allele and weight",
+        help="a row for each exposure and variant; or a PGS Catalog, GWAS-SSF, plink2, regenie or TwoSampleMR file",
     )
 
 

@@ -52,6 +52,11 @@ def folded(cell: object) -> str:
     return unicodedata.normalize("NFKC", clean(cell)).casefold()
 
 
+def squeezed(name: object) -> str:
+    """A heading without its spelling: "Plate LOD", "Plate_LOD" and "plateLOD" are one."""
+    return "".join(letter for letter in folded(name) if letter.isalnum())
+
+
 def parse(cell: object) -> Cell:
     """Numbers have a decimal point and no thousands separators: the file readers see to that."""
     written = str(cell)
@@ -93,6 +98,10 @@ def parse_column(series: pd.Series) -> Cells:
 
 def _factorize(series: pd.Series, sort: bool = False) -> tuple[Int[np.ndarray, " row"], Any]:
     try:
+        if series.dtype == object or getattr(series.dtype, "storage", None) == "python":
+            # Given nothing but strings, pandas 2 compares them only up to a NUL.
+            codes, distinct = pd.factorize(np.append(series.to_numpy(object), np.array([None])))
+            return codes[:-1], distinct
         return pd.factorize(series, sort=sort)
     except (TypeError, pa.ArrowException):  # cells that are lists, say
         return pd.factorize(pd.Series([str(cell) for cell in series]))

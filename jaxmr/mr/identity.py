@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmr.cohort.instruments import Variant
+from jaxmr.cohort.instruments import Variant, locate
 from jaxmr.cohort.table import Table
 from jaxmr.mr.analysis import Analysis, columns_by_role
 from jaxmr.mr.options import Options
@@ -21,7 +21,6 @@ IDENTITY_RULES = IdentityRules(
         "instruments": "the instruments, their weights or their alleles differ",
     },
 )
-_FIRST_FIELDS = 5  # of a `Variant`, which every digest holds
 
 
 def identify(analysis: Analysis) -> Identity:
@@ -32,7 +31,7 @@ def identify(analysis: Analysis) -> Identity:
         "tolerance": analysis.solver.tolerance,
         "max_iterations": analysis.solver.max_iterations,
     }
-    located = {variant.name: table.variant(variant.name) for variant in pairs.variants}
+    located = {variant.name: locate(table, variant) for variant in pairs.variants}
     by_role = columns_by_role(analysis.options, pairs)
     columns = [*by_role.pop("covariate"), *(name for names in by_role.values() for name in names)]
     columns += [found[0] for found in located.values() if found]
@@ -45,10 +44,13 @@ def identify(analysis: Analysis) -> Identity:
     }
 
 
-def _fields(variant: Variant) -> tuple[Any, ...]:
-    """Later fields count only once one of them is set, so that a digest from before they existed still holds."""
-    is_set = any(value is not None for value in variant[_FIRST_FIELDS:])
-    return variant if is_set else variant[:_FIRST_FIELDS]
+def _fields(variant: Variant) -> list[Any]:
+    """A frequency counts only where it is given, so that a digest from before there were any still holds.
+
+    The locus only helps to find the variant's column, whose cells have their own digest.
+    """
+    fields = [variant.name, variant.effect_allele, variant.weight, variant.other_allele, variant.required]
+    return fields if variant.frequency is None else [*fields, variant.frequency]
 
 
 def _digest_column(table: Table, name: str) -> str:
