@@ -15,19 +15,19 @@ if hasattr(os, "sched_setaffinity"):  # before NumPy and JAX count the cores
 
 import jax
 import numpy as np
-from jaxmr.batch import chunk, packing, request, run, scanning, tally
-from speed import WARM, call
 
 from jaxmr.exposure import solve
+from jaxmr.exposure.blocks import packing
+from jaxmr.mr import analysis, chunk, estimator, job, reading, rows
 
 ROUNDS = 15
 STAGES = {
-    "Reading and checking columns": [(request.Request, "open"), (run, "_attempt")],
-    "Gram matrices": [(chunk, "_summarize")],
-    "Screening pairs": [(chunk, "_screen")],
-    "Packing censored rows": [(packing._Packer, "__init__"), (packing._Packer, "pack")],
-    "The compiled kernel": [(solve, "solve_batch")],
-    "Tests, sets and the table": [(tally.Tally, "record"), (tally.Tally, "finish"), (scanning.Scanned, "table")],
+    "Reading and checking columns": [(analysis, "_open_cohort"), (reading, "_attempt")],
+    "Gram matrices": [(chunk.Chunk, "_summarise")],
+    "Screening pairs": [(estimator.Estimator, "_screen")],
+    "Gathering censored rows": [(packing._Packer, "__init__"), (packing._Packer, "pack")],
+    "The solver's kernel": [(solve, "solve_batch")],
+    "The table": [(rows.ResultRows, "finish"), (job.ScanResults, "table")],
 }
 
 
@@ -35,7 +35,11 @@ def timed(function: Callable[..., Any], stage: str, spent: Counter[str]) -> Call
     def wrapper(*args: Any) -> Any:
         start = time.perf_counter()
         try:
-            return jax.block_until_ready(function(*args)) if "kernel" in stage else function(*args)
+            return (
+                jax.block_until_ready(function(*args))
+                if stage.startswith(("Gathering", "The solver"))
+                else function(*args)
+            )
         finally:
             spent[stage] += time.perf_counter() - start
 
@@ -57,13 +61,13 @@ def main() -> None:
 
     results, m = scan(), len(scan.keywords["covariates"]) + 4  # the columns: G, the intercept, Z, Y and S
     passes, exposures = results["iterations"] + 1, results.groupby("exposure")[["n", "n_exact"]].max()
-    rows = float(passes @ results["n_below"])
+    visited = float(passes @ results["n_below"])
     shared = m - 3 + results["outcome"].nunique()
-    operations = rows * m * (m + 5) + passes.sum() * m**3 / 3 + 2 * shared * (exposures @ [1, 2]).sum()
+    operations = visited * m * (m + 5) + passes.sum() * m**3 / 3 + 2 * shared * (exposures @ [1, 2]).sum()
     square, x = np.ones((600, 600)), np.linspace(0.1, 3, 20_000)
     peak, tail = 2 * 600**3 / fastest(lambda: square @ square), fastest(lambda: np.log(np.exp(x))) / x.size
-    floor = operations / peak + rows * tail
-    print(f"\n{passes.mean():.2f} passes over a pair's censored rows, {rows / 1e6:.2f} million rows in all")
+    floor = operations / peak + visited * tail
+    print(f"\n{passes.mean():.2f} passes over a pair's censored rows, {visited / 1e6:.2f} million rows in all")
     print(
         f"{operations / 1e9:.2f} GFLOP at {peak / 1e9:.0f} GFLOP/s, and an exp and a log at {1e9 * tail:.1f} ns a row"
     )

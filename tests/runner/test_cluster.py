@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import distributed
 import pandas as pd
@@ -23,16 +24,22 @@ from tests.mr.study import CHUNKS, STUDY, TABLE, scan
 from tests.runner.squares import Squares
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory, kernel_cache):
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path_factory.mktemp("dask")}
+@contextmanager
+def two_workers(folder, **more):
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder, **more}
     settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    settings["env"] = {"JAXMR_CACHE_DIR": str(kernel_cache)}
-    settings["preload"] = ["from jaxmr.cli.cache import use_compile_cache\nuse_compile_cache()"]
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
         distributed.Client(local, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory, kernel_cache):
+    preload = "from jaxmr.cli.cache import use_compile_cache\nuse_compile_cache()"
+    settings = {"env": {"JAXMR_CACHE_DIR": str(kernel_cache)}, "preload": [preload]}
+    with two_workers(tmp_path_factory.mktemp("dask"), **settings) as client:
         yield client
 
 
@@ -65,7 +72,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(client, monk
 
     pd.testing.assert_frame_equal(results, whole, check_exact=True)
     assert results.attrs == whole.attrs
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     assert pids[0] not in client.run(os.getpid).values()
     assert (len(shared), len(sent), len(finished)) == (2, CHUNKS, CHUNKS)
     assert max(len(pickle.dumps(task)) for task in sent) < 2.6 * 8 * len(TABLE)  # an exposure and its instrument
@@ -103,12 +110,12 @@ def test_every_worker_gets_chunks(client):
     assert set(results.window(results.span)[0]["process"]) == set(client.run(os.getpid).values())
 
 
-def test_a_task_that_keeps_killing_workers_is_named_and_the_checkpoint_stays(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 1)
-    with pytest.raises(DataError, match=r"tried on 2 Dask workers.*checkpoint is intact"):
-        run(Squares(12, fatal_row=11), RunOptions(client=client, checkpoint=tmp_path))
-    results, notes = run(Squares(12), RunOptions(checkpoint=tmp_path))
+def test_a_task_that_keeps_killing_workers_is_named_and_the_checkpoint_stays(tmp_path):
+    """On a cluster of its own, since Dask does not always restart such a worker."""
+    with two_workers(tmp_path / "dask") as client:
+        client.cluster.scheduler.allowed_failures = 1
+        with pytest.raises(DataError, match=r"tried on 2 Dask workers.*checkpoint is intact"):
+            run(Squares(12, fatal_row=11), RunOptions(client=client, checkpoint=tmp_path / "kept"))
+    results, notes = run(Squares(12), RunOptions(checkpoint=tmp_path / "kept"))
     assert "of 12 numbers came from the checkpoint" in notes[0]
     assert list(results.kept("square")[:, 0]) == [i * i for i in range(12)]
-    client.wait_for_workers(2)
-    assert_nothing_is_left(client)
