@@ -1,6 +1,10 @@
 """The likelihood of Mendelian randomization with an incomplete exposure (Li et al. 2023).
 
 `loglik(params, data)` and `summarize` are pure, and work under `jit`, `grad` and `vmap`. See docs/method.md.
+
+This is the exposure's part of the model. Read model.py and parameters.py for the likelihood; problem.py, solve.py and
+solved.py for its maximum; em.py and louis.py for the paper's algorithm and information; and then blocks/, which makes
+the solver's input from columns. association.py and logistic/ are the likelihoods that share its parts.
 """
 
 from jaxmr.exposure import logistic

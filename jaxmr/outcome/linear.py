@@ -7,8 +7,6 @@ from jaxmr.outcome.part import Influence, Instruments, LeastSquares, OutcomeEffe
 class Linear(OutcomePart):
     """The exposure's part adjusts for Z, so Y itself serves as the residual, and pi_Y is the least-squares c."""
 
-    is_normal = True
-
     def __init__(self, cohort: Cohort, name: str) -> None:
         self.residual = cohort.continuous_outcome(name)
 

@@ -1,7 +1,7 @@
 """What every kind of outcome gives."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -39,10 +39,6 @@ class OutcomeEffects(NamedTuple):
 
 class OutcomePart(ABC):
     """One outcome, read and fitted on the covariates. It is pickled for the workers of a cluster."""
-
-    # Whether the residual is the outcome itself, with normal errors. The two parts are then one likelihood, whose
-    # maximum is the estimate. Otherwise the estimate is by minimum distance.
-    is_normal: ClassVar[bool] = False
 
     residual: Outcome  # effects are in the units of its `values`
 
