@@ -15,6 +15,7 @@ if hasattr(os, "sched_setaffinity"):  # before NumPy and JAX count the cores
 
 import jax
 import numpy as np
+from speed import WARM, call
 
 from jaxmr.exposure import solve
 from jaxmr.exposure.blocks import packing
@@ -29,17 +30,14 @@ STAGES = {
     "The solver's kernel": [(solve, "solve_batch")],
     "The table": [(rows.ResultRows, "finish"), (job.ScanResults, "table")],
 }
+ON_DEVICE = ("Gathering censored rows", "The solver's kernel")  # which return before their work is done
 
 
 def timed(function: Callable[..., Any], stage: str, spent: Counter[str]) -> Callable[..., Any]:
     def wrapper(*args: Any) -> Any:
         start = time.perf_counter()
         try:
-            return (
-                jax.block_until_ready(function(*args))
-                if stage.startswith(("Gathering", "The solver"))
-                else function(*args)
-            )
+            return jax.block_until_ready(function(*args)) if stage in ON_DEVICE else function(*args)
         finally:
             spent[stage] += time.perf_counter() - start
 

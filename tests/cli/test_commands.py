@@ -89,7 +89,7 @@ def test_a_failed_pair_is_reported_and_the_scan_goes_on(command, table):
         (SCAN, "--out"),
         (f"{SCAN.replace('c.csv', 'd.csv')} --out r.tsv", "d.csv does not exist"),
         (f"{SCAN.replace('Type', 'age')} --out r.tsv", "'age' of c.csv, in row 2 and 599 others"),
-        ("scan c.csv --outcomes Y --instrument-table c.csv --out r.tsv", "'exposure' is not a column of c.csv"),
+        ("scan c.csv --outcomes Y --instrument-table c.csv --out r.tsv", "No column of c.csv names the variants"),
         (f"fit c.csv --exposure S --outcome Y {MODEL} --censoring Type --max-iterations 1", "not_converged"),
         (f"fit c.csv --exposure S* --outcome Y {MODEL}", "2 columns"),
     ],

@@ -2,7 +2,6 @@ import shutil
 from pathlib import Path
 
 import pytest
-from tests.cli.conftest import command  # noqa: F401
 
 
 @pytest.fixture

@@ -47,7 +47,8 @@ def read(path):
 
 def test_every_name_and_keyword_is_still_there():
     now = cases.names()
-    for name, was in pinned("names").items():
+    for name, keywords in pinned("names").items():
+        was = {keyword: about for keyword, about in keywords.items() if not keyword.startswith("_")}
         assert now[name].items() >= was.items() if was else name in now, name
         by_position = [keyword for keyword, (kind, _) in was.items() if kind.startswith("POSITIONAL")]
         assert list(now[name])[: len(by_position)] == by_position, name

@@ -118,10 +118,10 @@ class _Packer:
         layout = _Layout(exposure, padded.outcome, group_of_tile, people, side)  # type: ignore[arg-type]
         with jax.enable_x64():
             shared = block.group.on_device().columns
-            grams, slack, rows = gather(shared, block.own_on_device, block.grams_on_device, layout)
+            grams, slack, pool = gather(shared, block.own_on_device, block.grams_on_device, layout)
         data = Grams(block.weight_all[padded], block.weight_exact[padded], *grams)
         has_censored = span[:, 1:] > span[:, :1]
-        return Problem(data, slack, self._tilts[exposure] * has_censored, self._midpoints[exposure], span, Tiles(*rows))  # type: ignore[arg-type]
+        return Problem(data, slack, self._tilts[exposure] * has_censored, self._midpoints[exposure], span, Tiles(*pool))  # type: ignore[arg-type]
 
 
 @kernel(stored=True)
