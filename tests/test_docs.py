@@ -27,7 +27,8 @@ def instead_of_slurm(**_):
     settings = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}, "dashboard_address": None}
     settings |= {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
     cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, **settings)
-    cluster.scale = lambda *_, **__: None
+    scale = cluster.scale
+    cluster.scale = lambda n=1, jobs=None: scale(n)  # Dask closes the worker by scaling to 0
     return cluster
 
 

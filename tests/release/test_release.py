@@ -52,7 +52,7 @@ def test_every_name_and_keyword_is_still_there():
         assert now[name].items() >= was.items() if was else name in now, name
         by_position = [keyword for keyword, (kind, _) in was.items() if kind.startswith("POSITIONAL")]
         assert list(now[name])[: len(by_position)] == by_position, name
-        added = {keyword: about for keyword, about in now[name].items() if keyword not in was}
+        added = {keyword: about for keyword, about in now[name].items() if keyword not in keywords}
         assert all(default is not None for _, default in added.values()), f"{name} has a new required keyword"
 
 
