@@ -33,8 +33,7 @@ _GROUP_COST = 4  # what a group costs beside its lanes, in pairs
 class Batch(NamedTuple):
     positions: Positions  # of its pairs, among those that were asked for
     problems: Any  # the kernel's input
-    slots: Positions  # where the pairs are among the kernel's results
-    size: int  # of those results, which include padding
+    slots: Positions  # where the pairs are among the kernel's results, which include padding
 
 
 class _Layout(NamedTuple):
@@ -81,7 +80,7 @@ def batches(block: Block, pairs: BlockPairs, set_aside: SetAsideByPair) -> Itera
         positions = members.ravel()[slots]
         if set_aside:
             problems = _with_set_aside(problems, block, pairs.take(members), set_aside)
-        yield Batch(positions, problems, slots, block.shape.groups * lanes)
+        yield Batch(positions, problems, slots)
         first = groups.stop
 
 

@@ -45,7 +45,7 @@ def solve_pairs(
         beyond_reach = np.where(solved.status == Status.OK, STEEPEST, 0)
         needed = np.where(solved.slope <= STEEPEST, solved.slope, beyond_reach)
         if needed.max() <= rule.slope:
-            yield Batch(positions, problems, np.arange(len(positions)), size), solved
+            yield Batch(positions, problems, np.arange(len(positions))), solved
             return
         for position, slope in zip(positions, needed, strict=False):
             yield from solve(packer, np.array([position]), Quadrature(max(slope, rule.slope)), 1)
