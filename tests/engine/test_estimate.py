@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -49,6 +50,21 @@ def test_no_change_is_hidden_by_reused_code():
     assert maximize(loglik, 0.0, 0, solver=by_em).status == "ok"
     state["target"] = 0.5
     assert maximize(loglik, 0.0, 0, solver=by_em).status == "not_converged"
+
+
+def test_a_changed_constant_is_seen_inside_a_nested_function_and_in_a_random_key():
+    for seed in (0, 1):
+        key = jax.random.key(seed)
+        y = np.full(5000, 1.0 + seed)
+
+        def nested(mean, _, y=y):
+            return jax.lax.cond(mean < 99, jax.jit(lambda m: -jnp.sum((y - m) ** 2)), lambda m: -m, mean)
+
+        def drawn(mean, _, key=key):
+            return -((jax.random.uniform(key, dtype=jnp.float32) - mean) ** 2)
+
+        assert maximize(nested, 0.0).params == pytest.approx(1 + seed)
+        assert maximize(drawn, 0.0).params == pytest.approx(float(jax.random.uniform(key)))
 
 
 def test_data_may_be_a_frame_or_a_series():
