@@ -10,7 +10,8 @@ from jaxmr.cohort.instruments import Variant
 from jaxmr.cohort.notes import Notes
 from jaxmr.cohort.suspects import Suspects
 from jaxmr.cohort.table import Table
-from jaxmr.exposure.blocks.block import Block, BlockPairs, Shape
+from jaxmr.exposure.blocks.block import Block, BlockPairs
+from jaxmr.exposure.blocks.columns import BlockColumns, InstrumentRows, Shape
 from jaxmr.exposure.blocks.outcome_group import OutcomeGroup
 from jaxmr.exposure.blocks.packing import batches
 from jaxmr.exposure.problem import first_pair
@@ -19,14 +20,15 @@ from tests.helpers import CODED, COVARIATES
 
 def detect(assay, columns, missing=()):
     table, notes = Table.of(columns).with_missing(missing), Notes()
-    return Detector(table, assay, notes, Suspects(notes, table.n_rows)).read("S")
+    return Detector(table, assay, notes, Suspects(notes, table.n_rows)).read("S").everyone()
 
 
 def batch_of(table, instruments, size):
     cohort, only = Cohort(Table(table), Covariates.of(None, COVARIATES), CODED), np.zeros(1, int)
     g, _ = cohort.instruments([Variant(name) for name in instruments])
     group = OutcomeGroup(cohort.design, cohort.sampling, [cohort.continuous_outcome("Y")], 8)
-    block = Block(group, [cohort.exposure("S")], [g], Shape(8, 8, len(g), size, size), cohort.sampling)
+    rows = InstrumentRows.of(Shape(8, 8, len(g), size, size), cohort.n, [g])
+    block = Block(group, BlockColumns([cohort.exposure("S")], rows), cohort.sampling)
     return next(batches(block, BlockPairs(only, only), {})).problems
 
 

@@ -133,19 +133,19 @@ class MisplacedCovariates:
         self._any_left_out = bool(self._left_out.any())
         self._notes = notes
 
-    def check(self, codes: Int[np.ndarray, " row"]) -> None:
-        """`codes` are an exposure's, for the whole table."""
+    def check(self, assayed: Bool[np.ndarray, " row"]) -> None:
+        """For an exposure, in the whole table."""
         if not self._any_left_out:
             return
-        unassayed = codes == UNMEASURED
+        unassayed = ~assayed
         n_unassayed = np.count_nonzero(unassayed)
-        many = max(_MANY_UNASSAYED * n_unassayed, _FEW_ASSAYED * (len(codes) - n_unassayed))
+        many = max(_MANY_UNASSAYED * n_unassayed, _FEW_ASSAYED * (len(assayed) - n_unassayed))
         if np.count_nonzero(self._left_out & unassayed) < many:
             return
         for name, lacks in self._lacking.items():
             among_unassayed = np.count_nonzero(lacks & unassayed)
             among_assayed = np.count_nonzero(lacks) - among_unassayed
-            if among_unassayed >= many and among_assayed <= _FEW_ASSAYED * (len(codes) - n_unassayed):
+            if among_unassayed >= many and among_assayed <= _FEW_ASSAYED * (len(assayed) - n_unassayed):
                 self._notes.warn(
                     "NAMES: a covariate that only the assayed have leaves the other people out, and so widens the "
                     "interval. If it describes the measurement, as a plate does, give it as Assay(covariates=) "

@@ -1,19 +1,23 @@
 """Columns centred and scaled, so that Gram matrices lose no precision to the user's units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmr.cohort.alleles import Alleles
+from jaxmr.cohort.measured import Measured
 from jaxmr.errors import DataError
 
 if TYPE_CHECKING:
     from jaxmr.cohort.assay_covariates import AssayDesign
 
 _ROUNDING = 1e-14  # a spread this small beside the mean is no spread
+_CLEAR_SPREAD = 1e-6  # and one this large is far from it
+_FIRST_FEW = 64
 _RANGE = 1e60  # of a standard deviation, so that the variance of a variance still fits in a double
 
 
@@ -29,11 +33,23 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Exposure(Column):
-    """`values` holds the limit where censored. The exact values set the centre and scale."""
+class Exposure:
+    """As a `Column`, whose exact values set the centre and scale. It is laid out for everyone only on demand."""
 
-    codes: Int[np.ndarray, " person"]
+    name: str
+    measured: Measured
+    centre: float
+    scale: float
     assay: "AssayDesign | None" = None  # if the assay has covariates
+
+    @cached_property
+    def values(self) -> Float[np.ndarray, " person"]:
+        """The limit where censored, and zero where unmeasured."""
+        return self.measured.people.spread(self.measured.values, 0)
+
+    @cached_property
+    def codes(self) -> Int[np.ndarray, " person"]:
+        return self.measured.all_codes()
 
 
 class EmptyLevel(NamedTuple):
@@ -85,13 +101,28 @@ class PaddedBasis(NamedTuple):
     rows: Float[np.ndarray, "covariate room"]
 
 
-def standardize(
-    name: str, values: Float[np.ndarray, " person"], basis: Bool[np.ndarray, " person"] | None = None
-) -> Column:
-    """Centre and scale by the values in `basis`, or by all. A constant column keeps its scale, as zeros."""
+def is_constant(name: str, values: Float[np.ndarray, " person"]) -> bool:
+    """But for rounding. The first few values usually settle it."""
+    first = values[:_FIRST_FEW]
+    if np.ptp(first) > _CLEAR_SPREAD * np.abs(first).max():
+        return False
+    return not standardize(name, values).values.any()
+
+
+def standardize(name: str, values: Float[np.ndarray, " person"]) -> Column:
+    """Centre and scale by the values that are known. A constant column keeps its scale, as zeros."""
     known = values == values
-    complete = np.count_nonzero(known) == known.size
-    sample = values if complete and basis is None else values.take((known if basis is None else basis).nonzero()[0])
+    if np.count_nonzero(known) == known.size:
+        return standardize_by(name, values, values)
+    column = standardize_by(name, values, values[known])
+    bits = column.values.view(np.int64)
+    bits *= known  # clears the NaNs without a branch, and so several times as fast as `where`
+    return replace(column, known=known)
+
+
+def standardize_by(name: str, values: Float[np.ndarray, " person"], sample: Float[np.ndarray, " some"]) -> Column:
+    """Centre and scale by some of the values. It takes them all for known."""
+    known = np.ones(values.size, bool)
     if not sample.size:
         return Column(name, np.zeros(values.size), known, 0.0, 1.0)
     with np.errstate(all="ignore"):
@@ -109,7 +140,4 @@ def standardize(
             )
         scaled = centred if sample is values else values - centre
         scaled *= 1 / scale
-    if not complete:
-        bits = scaled.view(np.int64)
-        bits *= known  # clears the NaNs without a branch, and so several times as fast as `where`
     return Column(name, scaled, known, centre, scale)

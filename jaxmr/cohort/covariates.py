@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmr.cohort import cells
 from jaxmr.cohort.codes import EXACT, UNMEASURED
-from jaxmr.cohort.columns import standardize
+from jaxmr.cohort.columns import is_constant, standardize
 from jaxmr.cohort.formula import Formula, is_formula
 from jaxmr.cohort.names import Names, name_list
 from jaxmr.cohort.suspects import Suspects
@@ -19,6 +19,7 @@ from jaxmr.errors import DataError, counted, listing
 
 _COLLINEAR = 1e-7  # of a column's standard deviation, left once the others are taken out
 _NEGLIGIBLE = 1e-6  # a standardised coefficient this small has no part in a dependence
+_WELL_APART = 1e-3  # if the correlations have no smaller eigenvalue, their matrix loses few digits
 _MOST_LEVELS = 500
 _MOST_NUMERIC_LABELS = 10
 
@@ -108,7 +109,9 @@ def read_design(table: Table, covariates: Covariates, suspects: Suspects, among:
     to_user = np.eye(len(columns) + 1)
     to_user[1:, 1:] = whiten / scales[1:, None]
     to_user[0, 1:] = -centres @ to_user[:, 1:]
-    basis = np.vstack([np.ones(n), whiten.T @ values])
+    basis = np.empty((len(columns) + 1, n))
+    basis[0] = 1
+    np.matmul(whiten.T, values, out=basis[1:])
     factors = {name: column for name, column in kept.items() if isinstance(column, Factor)}
     names = ["intercept", *names]
     sources = ["intercept", *sources]
@@ -182,8 +185,8 @@ def _restrict(table: Table, name: str, column: Factor | Values, people: Bool[np.
             )
         varies = len(used) > 1
     else:
-        column = column[people]
-        varies = bool(standardize(name, column).values.any())
+        column = column if people.all() else column[people]
+        varies = not is_constant(name, column)
     if not varies:
         raise DataError(f"{table.where(name)} is constant, and so collinear with the intercept. Drop it.", "collinear")
     return column
@@ -194,7 +197,7 @@ def _whitening(values: Float[np.ndarray, "column person"], names: list[str]) -> 
     size, n = values.shape
     if size >= n:
         raise DataError(f"Only {counted(n, 'person has', 'people have')} all {size} covariates. Use fewer.")
-    factor = np.linalg.qr(values.T, mode="r") / np.sqrt(n) if size else np.empty((0, 0))
+    factor = _triangular_root(values) if size else np.empty((0, 0))
     for j in np.flatnonzero(np.abs(np.diagonal(factor)) < _COLLINEAR)[:1]:
         others = np.flatnonzero(np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j])) > _NEGLIGIBLE)
         raise DataError(
@@ -203,3 +206,12 @@ def _whitening(values: Float[np.ndarray, "column person"], names: list[str]) -> 
             "collinear",
         )
     return np.linalg.inv(factor)
+
+
+def _triangular_root(values: Float[np.ndarray, "column person"]) -> Float[np.ndarray, "column column"]:
+    """R, where R'R is the matrix of correlations. QR takes ten times as long, but is right for any columns."""
+    n = values.shape[1]
+    correlations = values @ values.T / n
+    if np.linalg.eigvalsh(correlations)[0] > _WELL_APART:
+        return np.linalg.cholesky(correlations).T
+    return np.linalg.qr(values.T, mode="r") / np.sqrt(n)

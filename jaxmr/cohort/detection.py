@@ -11,8 +11,9 @@ from jaxtyping import Float, Int
 from jaxmr.cohort import cells
 from jaxmr.cohort.assay import Assay, own_setting
 from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.measured import Measured, Subset
 from jaxmr.cohort.notes import Notes
-from jaxmr.cohort.suspects import Suspects
+from jaxmr.cohort.suspects import Suspects, could_be_code
 from jaxmr.cohort.table import Rows, Table
 from jaxmr.errors import DataError, listing
 
@@ -46,17 +47,68 @@ class Detector:
         self._codes = lru_cache(8)(self._read_codes)
         self._assayed = lru_cache(8)(self._read_assayed)
         self._batches = lru_cache(8)(table.labels)
+        self._last_measured = Subset(np.zeros(table.n_rows, bool))
         # A fault in a column that every exposure shares spoils the whole call
         if isinstance(assay.censoring, str):
             self._codes(assay.censoring)
         if isinstance(assay.assayed, str):
             self._assayed(assay.assayed)
 
-    def read(self, name: str) -> tuple[Values, Codes]:
-        """An exposure's values (the limit where censored, NaN where unmeasured) and their codes."""
+    def read(self, name: str) -> Measured:
+        found = self._table.read(name)
+        assayed = self._who_was_assayed(name, *found)
+        measured = self._read_plain(name, found, assayed) or Measured.of(*self._read_any(name, found, assayed))
+        if self._assay.nondetect is None and own_setting(self._assay, "censoring", name) is None:
+            self._suspects.check_nondetects(name, measured, self._count_blanks(name, found, assayed))
+        return measured
+
+    def _read_plain(self, name: str, found: cells.Cells, assayed: Rows | None) -> Measured | None:
+        """What `_read_any` gives in the usual case, in a third of the time; or None in any other.
+
+        Each cell is a number or blank, and there is at most one lower limit, which no value misses by rounding alone.
+        """
+        lower = own_setting(self._assay, "lower", name)
+        others = [own_setting(self._assay, field, name) for field in ("censoring", "upper")]
+        if self._marks_nondetects or isinstance(lower, str) or others != [None, None] or np.count_nonzero(found.marks):
+            return None
+        has_value = ~np.isnan(found.values)
+        people = self._shared_subset(has_value if assayed is None else has_value & assayed)
+        values = found.values.take(people.rows)
+        if not values.size:
+            return None
+        least = values.min()
+        limit = -math.inf if lower is None else float(lower)
+        if not (-math.inf < least and values.max() < math.inf and limit < math.inf):
+            return None
+        is_below = values <= limit
+        reach = limit + _ROUNDING * abs(limit)
+        if least <= reach and np.count_nonzero(values <= reach) > np.count_nonzero(is_below):
+            return None
+
+        if could_be_code(least):
+            self._suspects.check_spikes(name, people.spread(values, np.nan))
+        self._check_scale(name)
+        if least < limit:
+            np.maximum(values, limit, out=values)
+        return Measured(people, values, np.int8(BELOW) * is_below.view(np.int8))
+
+    def _shared_subset(self, has: Rows) -> Subset:
+        if has.tobytes() != self._last_measured.has.tobytes():
+            self._last_measured = Subset(has)
+        return self._last_measured
+
+    def _count_blanks(self, name: str, found: cells.Cells, assayed: Rows | None) -> int | None:
+        """Of people who are known to have been assayed, if anything says who was."""
+        if assayed is None:
+            return None
+        if self._table.from_vendor(name):
+            return 0
+        return int(np.count_nonzero(assayed & np.isnan(found.values) & (found.marks == EXACT)))
+
+    def _read_any(self, name: str, found: cells.Cells, assayed: Rows | None) -> tuple[Values, Codes]:
+        """The values (the limit where censored, NaN where unmeasured) and their codes."""
         censoring = own_setting(self._assay, "censoring", name)
-        values, codes = self._table.read(name)
-        assayed = self._who_was_assayed(name, values, codes)
+        values, codes = found
         if assayed is not None:
             codes = np.where(assayed, codes, np.int8(UNMEASURED))
         if self._table.from_vendor(name):
@@ -81,12 +133,10 @@ class Detector:
         without_limit = np.isnan(values) & (codes != UNMEASURED)
         if np.count_nonzero(without_limit):
             if censoring is not None and not self._marks_nondetects:
-                unwritten = without_limit & (self._table.read(name).marks == EXACT)
+                unwritten = without_limit & (found.marks == EXACT)
                 if unwritten.any():
                     raise self._no_value(name, unwritten, censoring)
             values = self._infer_limits(name, values, codes, without_limit)
-        if self._assay.nondetect is None and censoring is None:
-            self._suspects.check_nondetects(name, values, codes, None if assayed is None else blank)
         return values, codes
 
     def _who_was_assayed(self, name: str, values: Values, codes: Codes) -> Rows | None:
@@ -106,6 +156,9 @@ class Detector:
     def _check_values(self, name: str, values: Values, codes: Codes) -> None:
         self._table.check(name, cells.Cells(values, codes))
         self._suspects.check_spikes(name, values)
+        self._check_scale(name)
+
+    def _check_scale(self, name: str) -> None:
         if self._assay.log and (self._table.holds_logarithms(name) or _NAMED_AS_LOG.search(name)):
             self._notes.warn(
                 "NAMES: the values seem to be logarithms already, as NPX is, and are logged again. Leave out log "
@@ -221,17 +274,11 @@ class Detector:
                 self._notes.add("Some assayed people have no limit in NAMES, so it does not censor them.", setting)
 
         concerned = _is_censored(codes)
-        has_marks = np.count_nonzero(concerned)
         if settings.lower is not None:
             concerned |= values <= limits.lower + _ROUNDING * np.abs(limits.lower)
         if settings.upper is not None:
             concerned |= values >= limits.upper - _ROUNDING * np.abs(limits.upper)
             concerned |= np.greater_equal(limits.lower, limits.upper) & (codes != UNMEASURED)
-        elif isinstance(limits.lower, float) and math.isfinite(limits.lower) and not has_marks:
-            # The usual case, in a third of the time: one lower limit, which no value misses by rounding alone
-            below = values <= limits.lower
-            if np.count_nonzero(below) == np.count_nonzero(concerned):
-                return np.maximum(values, limits.lower), _recode_exact(codes, below, BELOW)
 
         rows = concerned.nonzero()[0]  # usually few, so the rest of the work is on them alone
         limits = limits.at(rows)

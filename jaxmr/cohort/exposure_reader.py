@@ -1,6 +1,7 @@
 """Exposures and their instruments, from a table's cells to standardised columns. A worker can do this too."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ from jaxtyping import Bool, Shaped
 
 from jaxmr.cohort.assay import Assay, assay_columns, batch_columns, own_setting
 from jaxmr.cohort.assay_covariates import AssayCovariates, MisplacedCovariates
-from jaxmr.cohort.codes import EXACT, UNMEASURED
-from jaxmr.cohort.columns import Exposure, Instrument, standardize
+from jaxmr.cohort.columns import Exposure, Instrument, standardize_by
 from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.detection import Detector
 from jaxmr.cohort.instruments import Genotyper, Variant, locate
+from jaxmr.cohort.measured import Measured
 from jaxmr.cohort.notes import Entry, Notes
 from jaxmr.cohort.suspects import Blanks, Suspects
 from jaxmr.cohort.table import Table
@@ -40,7 +41,8 @@ class ExposureReader:
         self.rules = rules
         self._table = table
         self._notes = notes
-        self._has_everyone = bool(rules.people.all())
+        self.n = int(np.count_nonzero(rules.people))
+        self._has_everyone = self.n == table.n_rows
         self._suspects = Suspects(notes, table.n_rows)
         self._detector = Detector(table, rules.assay, notes, self._suspects)
         self._genotyper = Genotyper(table, notes, self._suspects)
@@ -50,24 +52,29 @@ class ExposureReader:
 
     def exposure(self, name: str) -> Exposure:
         assay = self.rules.assay
-        values, codes = prepare(assay, self._table, name, *self._detector.read(name))
-        self._misplaced.check(codes)
-        values, codes = map(self._keep, (values, codes))
-        if not (names := own_setting(assay, "covariates", name)):
-            return Exposure(**vars(standardize(name, values, codes == EXACT)), codes=codes)
-        codes = self._assay_covariates.without_unknown(name, codes, names)
-        column = standardize(name, np.where(codes == UNMEASURED, np.nan, values), codes == EXACT)
-        return Exposure(**vars(column), codes=codes, assay=self._assay_covariates.design(names))
+        measured = prepare(assay, self._table, name, self._detector.read(name))
+        self._misplaced.check(measured.people.has)
+        if not self._has_everyone:
+            measured = measured.among(self.rules.people)
+        design = None
+        if names := own_setting(assay, "covariates", name):
+            values, codes = measured.everyone()
+            measured = Measured.of(values, self._assay_covariates.without_unknown(name, codes, names))
+            design = self._assay_covariates.design(names)
+        column = standardize_by(name, measured.values, measured.exact)
+        return Exposure(name, replace(measured, values=column.values), column.centre, column.scale, design)
 
     def instruments(self, variants: Sequence[Variant]) -> tuple[list[Instrument], str]:
         """The columns, and what to say of variants that were dropped."""
         if not variants and self.rules.is_association:  # which needs no predictor
             return [], ""
         found, remark = self._genotyper.read(variants)
-        columns = [
-            Instrument(**vars(standardize(name, self._keep(values))), alleles=alleles, are_dosages=are_dosages)
-            for name, (values, alleles, are_dosages) in found.items()
-        ]
+        columns = []
+        for name, (values, alleles, are_dosages) in found.items():
+            kept = self._keep(values)
+            columns.append(
+                Instrument(**vars(standardize_by(name, kept, kept)), alleles=alleles, are_dosages=are_dosages)
+            )
         return columns, remark
 
     def columns_behind(self, exposure: str, variants: Sequence[Variant]) -> list[str]:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxmr.cohort.codes import BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.codes import BELOW
+from jaxmr.cohort.measured import Measured
 from jaxmr.cohort.notes import Notes
 
 SENTINELS = (-9, -99, -999, -9999)
@@ -73,27 +74,21 @@ class Suspects:
                 name,
             )
 
-    def check_nondetects(
-        self,
-        name: str,
-        values: Float[np.ndarray, " row"],
-        codes: Int[np.ndarray, " row"],
-        blank: Bool[np.ndarray, " row"] | None,
-    ) -> None:
-        """`blank` marks the blanks of people known to be assayed, if anything says who was."""
-        measured = codes != UNMEASURED
-        exact = values.take((codes == EXACT).nonzero()[0])
-        self.blanks.anyone[:] |= measured
-        if not np.count_nonzero(codes == BELOW):  # else the non-detects are written some other way
-            if blank is None:
-                self.blanks.measured[name] = int(np.count_nonzero(measured))
+    def check_nondetects(self, name: str, measured: Measured, blanks: int | None) -> None:
+        """`blanks` counts those of people known to be assayed, if anything says who was."""
+        exact = measured.exact
+        self.blanks.anyone[:] |= measured.people.has
+        if not np.count_nonzero(measured.codes == BELOW):  # else the non-detects are written some other way
+            if blanks is None:
+                self.blanks.measured[name] = len(measured.values)
             else:
-                self._check_blanks(name, int(np.count_nonzero(blank)), int(np.count_nonzero(measured)))
+                self._check_blanks(name, blanks, len(measured.values))
         if not exact.size:
             return
-        if _is_spike(exact, 0.0, _SHARE):
+        least = exact.min()
+        if least <= 0 and _is_spike(exact, 0.0, _SHARE):
             self._notes.warn(f"NAMES: many values are zero. {_SETTLE.format('zero')}", name)
-        elif (least := exact.min()) not in SENTINELS and _is_spike(exact, least, 0):  # it may be one plate's
+        elif least not in SENTINELS and _is_spike(exact, least, 0):  # it may be one plate's
             self._notes.warn(f"NAMES: many values tie at the minimum. {_SETTLE.format('minimum')}", name)
 
     def absorb(self, blanks: Blanks) -> None:
@@ -111,6 +106,11 @@ class Suspects:
         if measured and blanks >= max(_FEW, _SHARE * (blanks + measured)):
             sentence = "NAMES: some people who seem to have been assayed have blanks, which are read as unmeasured."
             self._notes.warn(f"{sentence} {_SETTLE.format('blank')}", name)
+
+
+def could_be_code(least: float) -> bool:
+    """Whether `check_spikes` has anything to look for in a column with this minimum."""
+    return least <= max(SENTINELS) or least in _BIOBANK_CODES
 
 
 def _is_spike(exact: Float[np.ndarray, " row"], value: float, share: float) -> bool:

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 
 from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
+from jaxmr.cohort.measured import Measured
 from jaxmr.cohort.table import Table
 from jaxmr.cohort.turnbull import cumulative_shares
 from jaxmr.errors import DataError
@@ -14,19 +15,22 @@ Values = Float[np.ndarray, " row"]
 Codes = Int[np.ndarray, " row"]
 
 
-def prepare(assay: Assay, table: Table, name: str, values: Values, codes: Codes) -> tuple[Values, Codes]:
+def prepare(assay: Assay, table: Table, name: str, measured: Measured) -> Measured:
+    people = measured.people
     if assay.log:
-        if (bad := values <= 0).any():
+        if (bad := measured.values <= 0).any():
             raise DataError(
-                f"{table.where(name, bad)} has a value or limit that is not positive, and so has no log. If zeros "
-                "are non-detects, say so with nondetect='zero' (--nondetect zero), or give a positive lower limit. "
-                "If the values are logarithms already, as NPX is, leave out log (--log).",
+                f"{table.where(name, people.spread(bad, False))} has a value or limit that is not positive, and so has "
+                "no log. If zeros are non-detects, say so with nondetect='zero' (--nondetect zero), or give a positive "
+                "lower limit. If the values are logarithms already, as NPX is, leave out log (--log).",
                 "not_positive",
             )
-        values = np.log(values)
+        measured = Measured(people, np.log(measured.values), measured.codes)
     if assay.outlier_sd is not None:
-        values, codes = censor_outliers(values, codes, assay.outlier_sd)
-    return normal_scores(values, codes) if assay.inverse_normal else values, codes
+        measured = Measured(people, *censor_outliers(measured.values, measured.codes, assay.outlier_sd))
+    if assay.inverse_normal:
+        measured = Measured(people, normal_scores(measured.values, measured.codes), measured.codes)
+    return measured
 
 
 def censor_outliers(values: Values, codes: Codes, spread: float) -> tuple[Values, Codes]:

@@ -1,7 +1,7 @@
 """Arrays of a few standard sizes, so that data of any size share compiled kernels."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Shaped
@@ -30,17 +30,8 @@ def aligned_zeros(*shape: int, dtype: DTypeLike = float) -> Shaped[np.ndarray, "
 
 
 def aligned_empty(*shape: int, dtype: DTypeLike = float) -> Shaped[np.ndarray, "..."]:
-    """As `aligned_zeros`, for an array that `fill_rows` is about to write."""
+    """As `aligned_zeros`, for an array that is about to be written."""
     return _aligned(np.empty, shape, dtype)
-
-
-def fill_rows(array: Shaped[np.ndarray, "slot room"], rows: Sequence[Shaped[np.ndarray, " n"]], padding: int) -> None:
-    """Write the rows at the top left of the array, and `padding` in every other cell."""
-    n = len(rows[0]) if rows else 0
-    for i, row in enumerate(rows):
-        array[i, :n] = row
-    array[: len(rows), n:] = padding
-    array[len(rows) :] = padding
 
 
 def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -20,17 +20,17 @@ def take_all(array: ArrayLike, axis: int = 0) -> Array:
     return jnp.asarray(array)
 
 
+def take_tile(i: Int[Array, ""], tile: int) -> Take:
+    def take(array: ArrayLike, axis: int = 0) -> Array:
+        return jax.lax.dynamic_slice_in_dim(jnp.asarray(array), i * tile, tile, axis, allow_negative_indices=False)
+
+    return take
+
+
 def sum_over_people(term: Callable[[Take], Total], room: int, tile: int) -> Total:
     """The sum of `term(take)` over tiles, whose size must divide the room."""
     assert room % tile == 0
-
-    def of_tile(i: Int[Array, ""]) -> Total:
-        def take(array: ArrayLike, axis: int = 0) -> Array:
-            return jax.lax.dynamic_slice_in_dim(jnp.asarray(array), i * tile, tile, axis, allow_negative_indices=False)
-
-        return term(take)
-
-    return sum_tiles(of_tile, jnp.int32(room // tile))
+    return sum_tiles(lambda i: term(take_tile(i, tile)), jnp.int32(room // tile))
 
 
 def sum_tiles(of_tile: Callable[[Int[Array, ""]], Total], count: Int[Array, ""]) -> Total:

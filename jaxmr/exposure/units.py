@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxmr.cohort.columns import Column
+from jaxmr.cohort.columns import Column, Exposure
 from jaxmr.cohort.covariates import Design
 from jaxmr.exposure.models import Family
 
@@ -24,7 +24,7 @@ class Units:
 
     @classmethod
     def of(
-        cls, instruments: Sequence[Column], design: Design, exposure: Column, outcome: Column, family: Family
+        cls, instruments: Sequence[Column], design: Design, exposure: Exposure, outcome: Column, family: Family
     ) -> "Units":
         """A user's column is centre + scale x its standardised one. The centres move only the intercepts."""
         k = len(instruments)

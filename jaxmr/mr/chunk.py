@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Shaped
 
 from jaxmr.cohort.cohort import Cohort
-from jaxmr.cohort.columns import Exposure, Instrument
 from jaxmr.cohort.notes import Notes
 from jaxmr.errors import DataError
-from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions, Shape
+from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions
+from jaxmr.exposure.blocks.columns import BlockColumns
 from jaxmr.exposure.blocks.outcome_group import OutcomeGroup
 from jaxmr.mr.estimator import Estimator
 from jaxmr.mr.fitted import Fitted
@@ -32,10 +31,12 @@ class SharedOutcomes(NamedTuple):
         return cls(parts, OutcomeGroup(cohort.design, cohort.sampling, [part.residual for part in parts], slots))
 
 
-class ExposureColumns(NamedTuple):
-    exposure: Exposure
-    instruments: list[Instrument]
-    remark: str  # on variants that were dropped
+class ReadExposures(NamedTuple):
+    """A chunk's."""
+
+    columns: BlockColumns
+    positions: Sequence[int | DataError]  # of each among those columns, or why it is not there
+    remarks: Sequence[str]  # for each of those columns, on variants that were dropped
 
 
 class Solution(NamedTuple):
@@ -49,9 +50,8 @@ class Solution(NamedTuple):
 class Chunk:
     rows: Rows  # among the scan's pairs
     pairs: Pairs  # those rows, sorted by exposure, with their own columns alone
-    exposures: Sequence[ExposureColumns | DataError]
+    exposures: ReadExposures
     outcomes: Sequence[int | DataError]  # positions in the group
-    shape: Shape
     estimators: tuple[Estimator, ...]  # one for each method
 
     def solve(self, shared: SharedOutcomes | None, stop_if_cancelled: Callable[[], object]) -> Part:
@@ -70,7 +70,9 @@ class Chunk:
         if shared is None or not readable.size:
             return [Solution(rows, None) for rows in by_method]
 
-        block, pairs, remarks = self._summarise(shared.group, readable, notes)
+        block = Block(shared.group, self.exposures.columns, replace(shared.group.sampling, notes=notes))
+        pairs = self._pairs_in_block(readable)
+        remarks = np.array(self.exposures.remarks, object)
         solutions = []
         for estimator, rows in zip(self.estimators, by_method, strict=True):
             rows.set(readable, {"message": remarks[pairs.exposure]})
@@ -81,20 +83,18 @@ class Chunk:
     def _fail_unreadable(self, by_method: list[ResultRows]) -> Positions:
         """Return the other pairs."""
         is_readable = np.ones(len(self.pairs), bool)
-        for columns, column_of in [(self.exposures, self.pairs.exposure_of), (self.outcomes, self.pairs.outcome_of)]:
-            for i, error in enumerate(columns):
+        roles = (self.exposures.positions, self.pairs.exposure_of), (self.outcomes, self.pairs.outcome_of)
+        for positions, column_of in roles:
+            for i, error in enumerate(positions):
                 if isinstance(error, DataError):
                     is_readable[column_of == i] = False
                     for rows in by_method:
                         rows.fail(np.flatnonzero(column_of == i), error)
         return np.flatnonzero(is_readable)
 
-    def _summarise(
-        self, group: OutcomeGroup, readable: Positions, notes: Notes
-    ) -> tuple[Block, BlockPairs, Shaped[np.ndarray, " exposure"]]:
-        """The block, the readable pairs in it, and the remark on each of its exposures."""
-        used, exposure_of = np.unique(self.pairs.exposure_of[readable], return_inverse=True)
-        exposures, instruments, remarks = zip(*(self.exposures[i] for i in used), strict=True)
-        positions = np.array([position if isinstance(position, int) else -1 for position in self.outcomes])
-        block = Block(group, exposures, instruments, self.shape, replace(group.sampling, notes=notes))
-        return block, BlockPairs(exposure_of, positions[self.pairs.outcome_of[readable]]), np.array(remarks, object)
+    def _pairs_in_block(self, readable: Positions) -> BlockPairs:
+        exposures, outcomes = (
+            np.array([position if isinstance(position, int) else -1 for position in positions])
+            for positions in (self.exposures.positions, self.outcomes)
+        )
+        return BlockPairs(exposures[self.pairs.exposure_of[readable]], outcomes[self.pairs.outcome_of[readable]])

@@ -5,8 +5,8 @@ the workers find is taken in the order of the chunks, so the notes are those of 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 from jaxmr.cohort.exposure_reader import ExposureReader, Findings, ReadingRules
 from jaxmr.cohort.notes import Notes
@@ -16,7 +16,7 @@ from jaxmr.mr.analysis import Analysis
 from jaxmr.mr.chunk import Chunk, SharedOutcomes
 from jaxmr.mr.pairs import Instrumented
 from jaxmr.mr.plan import GroupPlan
-from jaxmr.mr.reading import GroupReader, read_exposures
+from jaxmr.mr.reading import GroupReader, Outline
 from jaxmr.runner.job import Lacks, Part, Reply
 
 _OUT_OF_REACH = (
@@ -41,18 +41,15 @@ class ReadChunk:
 
 @dataclass(frozen=True)
 class UnreadChunk:
-    chunk: Chunk  # without its exposures' columns
-    to_read: dict[int, Instrumented]  # by position in the scan
-    used: list[int]  # those of them that the chunk solves
+    outline: Outline  # with something to solve
     carried: Carried
 
     def solve(self, shared: SharedFiles, stop_if_cancelled: Callable[[], object]) -> Reply:
         try:
             reader = ExposureReader(shared.table.open(self.carried), shared.rules, Notes())
-            columns = read_exposures(reader, self.to_read)
+            chunk = cast(Chunk, self.outline.read(reader))
         except FileOutOfReach as error:
             return Reply(None, str(error))
-        chunk = replace(self.chunk, exposures=[columns[i] for i in self.used])
         return Reply(chunk.solve(shared.outcomes, stop_if_cancelled), reader.findings())
 
 
@@ -79,17 +76,16 @@ class DelegatingReader:
 
     def read_task(self, chunk: int) -> ReadChunk | UnreadChunk | None:
         own = self._cohort.reader
-        task, used, to_read = self._group.outline(chunk)
-        to_read = self._to_read.setdefault(chunk, to_read)
-        if task and self._workers_see_files:
+        outline = self._group.outline(chunk)
+        to_read = self._to_read.setdefault(chunk, outline.to_read)
+        outline = outline._replace(to_read=to_read)
+        if outline.make_chunk and self._workers_see_files:
             names = [name for item in to_read.values() for name in own.columns_behind(item.exposure, item.variants)]
-            return UnreadChunk(task, to_read, used, self._table.carry(self._cohort.table, names))
+            return UnreadChunk(outline, self._table.carry(self._cohort.table, names))
         reader = ExposureReader(self._cohort.table, own.rules, Notes())
-        columns = read_exposures(reader, to_read)
+        task = outline.read(reader)
         self._absorb_in_order(chunk, reader.findings())
-        if task is None:
-            return None
-        return ReadChunk(replace(task, exposures=[columns[i] for i in used]))
+        return ReadChunk(task) if task else None
 
     def hear(self, chunk: int, reply: Reply) -> None:
         if reply.part is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.errors import DataError
-from jaxmr.exposure.blocks.block import Shape
+from jaxmr.exposure.blocks.columns import Shape
 from jaxmr.exposure.blocks.screening import doubtful, examine
 from jaxmr.exposure.solved import Output, Settings
 from jaxmr.mr.cross_fitting import allow_for_cross_fitting

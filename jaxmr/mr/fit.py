@@ -13,9 +13,9 @@ from jaxmr.cohort.names import Codes, Names
 from jaxmr.cohort.notes import issue_warnings
 from jaxmr.cohort.outcomes import Families
 from jaxmr.errors import DataError, counted
-from jaxmr.exposure.blocks.block import Shape
+from jaxmr.exposure.blocks.columns import BlockColumns, InstrumentRows, Shape
 from jaxmr.mr.analysis import Analysis
-from jaxmr.mr.chunk import Chunk, ExposureColumns, SharedOutcomes
+from jaxmr.mr.chunk import Chunk, ReadExposures, SharedOutcomes
 from jaxmr.mr.details import PairDetails
 from jaxmr.mr.estimator import Estimator
 from jaxmr.mr.fitted import Fitted
@@ -136,12 +136,13 @@ def _solve(analysis: Analysis, estimator: Estimator) -> tuple[Fitted, Columns]:
     pairs = analysis.pairs
     outcome = estimator.model.read_outcome(cohort, pairs.outcomes[0])
     (item,) = pairs.exposures
-    exposure = ExposureColumns(cohort.exposure(item.exposure), *cohort.instruments(item.variants))
+    exposure = cohort.exposure(item.exposure)
+    instruments, remark = cohort.instruments(item.variants)
     slots = slots_for(1, cohort)
-    shape = Shape(exposures=slots, outcomes=slots, width=len(exposure.instruments), lanes=1, groups=1)
-    chunk = Chunk(
-        rows=np.zeros(1, int), pairs=pairs, exposures=[exposure], outcomes=[0], shape=shape, estimators=(estimator,)
-    )
+    shape = Shape(exposures=slots, outcomes=slots, width=len(instruments), lanes=1, groups=1)
+    columns = BlockColumns([exposure], InstrumentRows.of(shape, cohort.n, [instruments]))
+    read = ReadExposures(columns, [0], [remark])
+    chunk = Chunk(rows=np.zeros(1, int), pairs=pairs, exposures=read, outcomes=[0], estimators=(estimator,))
     ((rows, fitted),) = chunk.solutions(SharedOutcomes.of(cohort, [outcome], slots), cohort.notes, lambda: None)
     if rows.errors or fitted is None:
         raise rows.errors[0]

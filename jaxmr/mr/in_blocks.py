@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmr.cohort.codes import EXACT
 from jaxmr.engine.padding import padded, room_for
 from jaxmr.exposure.blocks import passes
-from jaxmr.exposure.blocks.block import Shape
+from jaxmr.exposure.blocks.columns import Shape
 from jaxmr.exposure.blocks.passes import Listed, Pass, PersonChecks
 from jaxmr.mr.fitted import Fitted
 from jaxmr.runner.turns import giving_way
@@ -98,8 +98,9 @@ def _each_exposure(
     n_lanes = lanes_in_pass(block.group.n_people, block.shape)
     set_of, lane_of = np.divmod(fitted.pairs.outcome, n_lanes)
 
-    def listed(people: Int[np.ndarray, " some"]) -> Listed:
-        return Listed(padded(people.astype(np.int32), block.group.room), np.int32(len(people)))  # type: ignore[arg-type]
+    def listed(places: Int[np.ndarray, " some"]) -> Listed:
+        room = len(block.own_on_device.assayed)
+        return Listed(padded(places.astype(np.int32), room), np.int32(len(places)))  # type: ignore[arg-type]
 
     def in_lanes(coefficients: Directions, members: Int[np.ndarray, " some"]) -> Any:
         """A lane with no pair repeats the first."""
@@ -115,8 +116,8 @@ def _each_exposure(
             lanes = passes.lanes_of(block.group.on_device().columns, outcomes)
             for e in np.unique(fitted.pairs.exposure[set_of == which]):
                 members = np.flatnonzero((set_of == which) & (fitted.pairs.exposure == e))
-                exact = listed(np.flatnonzero(block.exposures[e].codes == EXACT))
-                over = Pass(e, exact, listed(block.censored[e].people), in_lanes(u, members), in_lanes(w, members))
+                exact = listed(np.flatnonzero(block.exposures[e].measured.codes == EXACT))
+                over = Pass(e, exact, listed(block.censored[e].places), in_lanes(u, members), in_lanes(w, members))
                 places[members] = len(results) * n_lanes + lane_of[members]
                 results.append(jax.device_get(kernel(lanes, block.own_on_device, over)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[places], *results)

@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.engine.padding import room_for, round_up
-from jaxmr.exposure.blocks.block import Shape
+from jaxmr.exposure.blocks.columns import Shape
 from jaxmr.exposure.blocks.packing import groups_in_batch, lanes_for
 from jaxmr.mr.analysis import Analysis
 from jaxmr.mr.pairs import Pairs
@@ -22,7 +22,7 @@ _MOST_OUTCOMES = 128  # in a group
 _MOST_EXPOSURES = 64  # in a chunk
 _MOST_SLOW_PAIRS = 64  # in a chunk, where each pair takes a pass over the people
 _WIDTH_CLASSES = [0, 1, *(2 * 4 ** np.arange(1, 12))]  # 0, 1, 2 to 8, 9 to 32 instruments and so on share a shape
-_BYTES_FOR_CELL = 20  # of an exposure or an instrument
+_BYTES_FOR_CELL = 11  # of an exposure or an instrument
 _SMALL_COHORT_SLOTS = 8
 _SMALL_COHORT_COVARIATES = 32
 
@@ -97,7 +97,7 @@ def _plan_chunks(
 
 
 def _bytes_for_exposure(cohort: Cohort, width: int, outcomes: int) -> int:
-    """Its columns as they were read and in the block, with their codes and lists; and four of its pairs' Grams."""
+    """Its columns, with their codes and lists; and four of its pairs' Grams."""
     columns = width + len(cohort.design.names) + 2
     return _BYTES_FOR_CELL * cohort.n * (width + 1) + 8 * 4 * outcomes * columns**2
 

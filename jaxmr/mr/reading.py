@@ -1,15 +1,17 @@
 """A scan's first step: reading the columns of a group of outcomes, and then those of each chunk of exposures."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from jaxmr.cohort.cohort import Cohort
+from jaxmr.cohort.columns import Exposure, Instrument
 from jaxmr.cohort.exposure_reader import ExposureReader
+from jaxmr.cohort.instruments import Variant
 from jaxmr.errors import DataError, UnreadableFile
+from jaxmr.exposure.blocks.columns import BlockColumns, InstrumentRows, Shape
 from jaxmr.mr.analysis import Analysis
-from jaxmr.mr.chunk import Chunk, ExposureColumns, SharedOutcomes
+from jaxmr.mr.chunk import Chunk, ReadExposures, SharedOutcomes
 from jaxmr.mr.pairs import Instrumented
 from jaxmr.mr.plan import GroupPlan
 from jaxmr.runner.job import Lacks
@@ -22,9 +24,32 @@ _SHORT_COLUMNS = 20_000  # people
 class Outline(NamedTuple):
     """A chunk, before its exposures are read. They are known by their positions in the scan."""
 
-    task: Chunk | None  # with no exposures yet; None if nothing is left to solve
-    used: list[int]  # by the task, in its order
+    make_chunk: Callable[..., Chunk] | None  # given `exposures`; None if nothing is left to solve
+    shape: Shape
+    used: list[int]  # by the chunk, in its order
     to_read: dict[int, Instrumented]
+
+    def read(self, reader: Cohort | ExposureReader) -> Chunk | None:
+        exposures = self._read_exposures(reader)
+        return self.make_chunk(exposures=exposures) if self.make_chunk else None
+
+    def _read_exposures(self, reader: Cohort | ExposureReader) -> ReadExposures:
+        exposures: list[Exposure] = []
+        rows = InstrumentRows(self.shape, reader.n)
+        remarks = []
+        already_read: dict[tuple[Variant, ...], tuple[list[Instrument], str]] = {}  # exposures often share instruments
+
+        def read(item: Instrumented, is_used: bool) -> int:
+            exposure = reader.exposure(item.exposure)
+            instruments, remark = already_read.get(item.variants) or reader.instruments(item.variants)
+            if is_used:
+                exposures.append(exposure)
+                remarks.append(remark)
+                already_read[item.variants] = rows.add(instruments), remark
+            return len(exposures) - 1
+
+        positions = {i: attempt(read, item, i in self.used) for i, item in self.to_read.items()}
+        return ReadExposures(BlockColumns(exposures, rows), [positions[i] for i in self.used], remarks)
 
 
 class GroupReader:
@@ -69,9 +94,7 @@ class GroupReader:
         return SharedOutcomes.of(cohort, parts, self._plan.slots) if parts and is_needed else None
 
     def read_task(self, chunk: int) -> Chunk | None:
-        task, used, to_read = self.outline(chunk)
-        columns = read_exposures(self._analysis.cohort, to_read)
-        return task and replace(task, exposures=[columns[i] for i in used])
+        return self.outline(chunk).read(self._analysis.cohort)
 
     def outline(self, chunk: int) -> Outline:
         all_rows, shape = self._plan.chunks[chunk]
@@ -81,26 +104,9 @@ class GroupReader:
         in_chunk = dict.fromkeys(scan_pairs.exposure_of[all_rows].tolist())
         to_read = {i: scan_pairs.exposures[i] for i in in_chunk if i in self._unread or i in exposures}
         self._unread.difference_update(to_read)
-        task = Chunk(
-            rows=rows,
-            pairs=pairs,
-            exposures=[],
-            outcomes=[self._outcomes[i] for i in outcomes],
-            shape=shape,
-            estimators=self._estimators,
-        )
-        return Outline(task if rows.size else None, list(exposures), to_read)
-
-
-def read_exposures(
-    reader: Cohort | ExposureReader, items: dict[int, Instrumented]
-) -> dict[int, ExposureColumns | DataError]:
-    read_instruments = cache(reader.instruments)  # which exposures often share
-
-    def read(item: Instrumented) -> ExposureColumns:
-        return ExposureColumns(reader.exposure(item.exposure), *read_instruments(item.variants))
-
-    return {i: attempt(read, item) for i, item in items.items()}
+        positions = [self._outcomes[i] for i in outcomes]
+        make_chunk = partial(Chunk, rows=rows, pairs=pairs, outcomes=positions, estimators=self._estimators)
+        return Outline(make_chunk if rows.size else None, shape, list(exposures), to_read)
 
 
 def attempt(read: Callable[..., Found], *arguments: Any) -> Found | DataError:

@@ -128,8 +128,9 @@ def read_trait(table: Table, name: str, margin: str, link: str | None, assay: As
 def _continuous(table: Table, name: str, margin: str, assay: Assay, notes: Notes) -> tuple[Values, np.ndarray]:
     for sentence in check_assay(assay, table, [name]):
         notes.add(sentence)
-    y, codes = Detector(table, assay, notes, Suspects(notes, table.n_rows)).read(name)
-    y, codes = prepare(replace(assay, inverse_normal=True) if margin == "empirical" else assay, table, name, y, codes)
+    measured = Detector(table, assay, notes, Suspects(notes, table.n_rows)).read(name)
+    with_margin = replace(assay, inverse_normal=True) if margin == "empirical" else assay
+    y, codes = prepare(with_margin, table, name, measured).everyone()
     if margin == "censored_normal" and np.isin(codes, (EXACT, UNMEASURED)).all():
         raise DataError(
             f"No value of {name!r} is censored. Give the limits with assay=jaxmr.Assay(lower=...) (--lower), or "

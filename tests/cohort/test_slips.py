@@ -16,7 +16,7 @@ from jaxmr.pedigree.markers import read_map
 def detect(name, assay, **columns):
     notes = Notes()
     table = Table(columns)
-    _, codes = Detector(table, assay, notes, Suspects(notes, table.n_rows)).read(name)
+    _, codes = Detector(table, assay, notes, Suspects(notes, table.n_rows)).read(name).everyone()
     return codes.tolist(), " ".join(notes.sentences())
 
 

@@ -7,7 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmr.cohort.columns import Exposure, Instrument, Outcome
-from jaxmr.exposure.blocks.block import Block, BlockPairs, Shape
+from jaxmr.cohort.measured import Measured
+from jaxmr.exposure.blocks.block import Block, BlockPairs
+from jaxmr.exposure.blocks.columns import BlockColumns, InstrumentRows, Shape
 from jaxmr.exposure.blocks.outcome_group import OutcomeGroup
 from jaxmr.exposure.blocks.packing import batches
 
@@ -25,10 +27,11 @@ def random_block(rng, n=None):
         outcomes.append(Outcome("Y", rng.normal(size=n) * known, known, 0, 1))
     for _ in range(rng.integers(1, 9)):
         codes = rng.choice(4, n, p=rng.dirichlet(np.full(4, 0.5))).astype(np.int8)
-        exposures.append(Exposure("S", rng.normal(size=n) * (codes != 3), codes != 3, 0, 1, codes))
+        exposures.append(Exposure("S", Measured.of(rng.normal(size=n), codes), 0, 1))
         genotypes = rng.normal(size=(rng.integers(1, 4), n))
         instruments.append([Instrument("G", g, None, 0, 1, None, False) for g in genotypes])
-    return Block(OutcomeGroup(design, sampling, outcomes, SHAPE.outcomes), exposures, instruments, SHAPE, sampling)
+    group = OutcomeGroup(design, sampling, outcomes, SHAPE.outcomes)
+    return Block(group, BlockColumns(exposures, InstrumentRows.of(SHAPE, n, instruments)), sampling)
 
 
 def columns(block, e, o):

@@ -3,7 +3,8 @@
 Read in this order:
 
     outcome_group.py   the covariates and the outcomes, which blocks share
-    block.py           some exposures with all of those outcomes, summarised
+    columns.py         some exposures and their instruments
+    block.py           those with all of those outcomes, summarised
     grams.py           the compiled kernel that summarises them
     screening.py       which pairs can be fitted, with set_aside.py for levels that have no exact value
     packing.py         pairs gathered into batches of one shape, and solved

@@ -1,19 +1,18 @@
 """A block of exposures and outcomes, reduced to what the likelihood needs of each pair."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmr.cohort.codes import ABOVE, BELOW, EXACT, UNMEASURED
-from jaxmr.cohort.columns import Exposure, Instrument
+from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
+from jaxmr.cohort.measured import Measured
 from jaxmr.cohort.sampling import Sampling
-from jaxmr.engine.padding import aligned_empty, fill_rows
-from jaxmr.exposure.blocks.grams import Assayed, BlockGrams, OwnColumns, list_people, sum_block
+from jaxmr.exposure.blocks.columns import BlockColumns
+from jaxmr.exposure.blocks.grams import Assayed, BlockGrams, list_people, sum_block
 from jaxmr.exposure.blocks.outcome_group import OutcomeGroup
 from jaxmr.runner.turns import giving_way
 
@@ -41,16 +40,6 @@ class BlockPairs(NamedTuple):
         return zip(self.exposure.tolist(), self.outcome.tolist(), strict=True)
 
 
-class Shape(NamedTuple):
-    """The sizes for which the kernels are compiled. A block may hold less."""
-
-    exposures: int
-    outcomes: int
-    width: int  # columns of instruments
-    lanes: int  # outcomes of one exposure that are solved side by side
-    groups: int  # sets of lanes in a batch
-
-
 class Counts(NamedTuple):
     """People with the outcome, and how their exposure was observed. The fields are named as a scan's columns."""
 
@@ -68,6 +57,7 @@ class CensoredRows(NamedTuple):
     """The people whose value of one exposure lies beyond a limit."""
 
     people: Int[np.ndarray, " row"]
+    places: Int[np.ndarray, " row"]  # of those people, among the block's assayed
     side: Float[np.ndarray, " row"]  # +1 below the limit, -1 above
 
 
@@ -85,37 +75,31 @@ class Block:
     The Gram matrices stay on the device, unless a pair needs a closer look.
     """
 
-    def __init__(
-        self,
-        group: OutcomeGroup,
-        exposures: Sequence[Exposure],
-        instruments: Sequence[Sequence[Instrument]],
-        shape: Shape,
-        sampling: Sampling,
-    ) -> None:
+    def __init__(self, group: OutcomeGroup, columns: BlockColumns, sampling: Sampling) -> None:
         """`sampling` is the group's, with the notes to which this block's warnings should go."""
         self.group = group
-        self.exposures = exposures
-        self.instruments = instruments
-        self.shape = shape
+        self.columns = columns
+        self.exposures = exposures = columns.exposures
+        self.instruments = columns.instruments.lists
+        self.shape = shape = columns.shape
         self.sampling = sampling
         self.design = group.design
         self.outcomes = group.outcomes
-        self.n_instruments = np.array([len(columns) for columns in instruments])
+        self.n_instruments = np.array([len(own) for own in self.instruments])
         self.covariates = slice(shape.width, shape.width + len(group.design.basis))  # among a pair's columns
         self._last_among: tuple[Int[np.ndarray, " some"], SomePeople] | None = None
 
-        own = self._padded_columns()
-        codes = np.asarray(own.codes)[: len(exposures), : group.n_people]
-        assayed = np.flatnonzero((codes != UNMEASURED).any(axis=0))
-        assayed_codes = codes.take(assayed, axis=1)
+        own = columns.for_kernels
+        assayed = columns.assayed.rows
+        codes = np.asarray(own.codes)[: len(exposures), : len(assayed)]
         self.genotypes = np.asarray(own.genotypes)[..., : group.n_people]
-        self.censored = _censored_rows(assayed, assayed_codes)
+        self.censored = [_censored_rows(exposure.measured) for exposure in exposures]
         # Each exposure's exact values, whether or not those people have an outcome
-        self.n_exact_values = np.array([np.count_nonzero(row) for row in assayed_codes == EXACT])
+        self.n_exact_values = np.array([np.count_nonzero(row) for row in codes == EXACT])
 
         shared = group.on_device()
-        lists = self._list_assayed(assayed, assayed_codes)
+        exact = list_people(codes == EXACT, shape.exposures, len(own.assayed))
+        lists = Assayed(np.int32(len(assayed)), exact, group.list_with_outcome(assayed))  # type: ignore[arg-type]
         with jax.enable_x64(), giving_way():
             self.own_on_device = jax.device_put(own)
             self.grams_on_device, totals = sum_block(shared.columns, shared.sums, self.own_on_device, lists)
@@ -154,37 +138,16 @@ class Block:
         return self.outcomes[outcome].known
 
     def among(self, people: Int[np.ndarray, " some"]) -> SomePeople:
-        """The last answer is kept, since each outcome asks for the same."""
+        """For some of the assayed. The last answer is kept, since each outcome asks for the same."""
         if self._last_among is None or self._last_among[0] is not people:
             own = jax.device_get(self.own_on_device)
-            columns = (part.take(people, axis=-1) for part in (own.genotypes, own.values, own.codes))
-            self._last_among = people, SomePeople(*columns)
+            places = np.searchsorted(self.columns.assayed.rows, people)
+            of_exposures = own.values.take(places, axis=1), own.codes.take(places, axis=1)
+            self._last_among = people, SomePeople(own.genotypes.take(people, axis=2), *of_exposures)
         return self._last_among[1]
 
-    def _padded_columns(self) -> OwnColumns:
-        slots = self.shape.exposures
-        room = self.group.room
-        genotypes = aligned_empty(slots, self.shape.width, room)
-        for e, instruments in enumerate(self.instruments):
-            fill_rows(genotypes[e], [instrument.values for instrument in instruments], 0)
-        genotypes[len(self.exposures) :] = 0
-        values = aligned_empty(slots, room)
-        fill_rows(values, [exposure.values for exposure in self.exposures], 0)
-        codes = aligned_empty(slots, room, dtype=np.int8)
-        fill_rows(codes, [exposure.codes for exposure in self.exposures], UNMEASURED)
-        n_instruments = np.zeros(slots, int)
-        n_instruments[: len(self.exposures)] = self.n_instruments
-        return OwnColumns(genotypes, values, codes, n_instruments)  # type: ignore[arg-type]
 
-    def _list_assayed(self, assayed: Int[np.ndarray, " row"], codes: Int[np.ndarray, "exposure row"]) -> Assayed:
-        lists = self.group.list_assayed(assayed)
-        exact = list_people(codes == EXACT, self.shape.exposures, self.group.room, assayed)
-        return Assayed(lists.everyone, exact, lists.with_outcome)
-
-
-def _censored_rows(people: Int[np.ndarray, " row"], codes: Int[np.ndarray, "exposure row"]) -> list[CensoredRows]:
-    cells = np.flatnonzero((codes == BELOW) | (codes == ABOVE))
-    censored = people.take(cells % len(people))
-    side = np.where(codes.take(cells) == BELOW, 1.0, -1.0)
-    bounds = np.searchsorted(cells, len(people) * np.arange(len(codes) + 1))
-    return [CensoredRows(censored[start:stop], side[start:stop]) for start, stop in pairwise(bounds.tolist())]
+def _censored_rows(measured: Measured) -> CensoredRows:
+    codes = measured.codes
+    places = ((codes == BELOW) | (codes == ABOVE)).nonzero()[0]
+    return CensoredRows(measured.people.rows.take(places), places, np.where(codes.take(places) == BELOW, 1.0, -1.0))

@@ -7,6 +7,7 @@ from jaxtyping import Bool
 
 from jaxmr.cohort.codes import EXACT
 from jaxmr.exposure.blocks.block import Block, Counts
+from jaxmr.exposure.blocks.columns import BlockColumns
 from jaxmr.exposure.blocks.grams import BlockGrams
 from jaxmr.exposure.comparison import fill_in
 
@@ -17,9 +18,10 @@ class FilledInBlock(Block):
     def __init__(self, observed: Block, method: str) -> None:
         exposures = []
         for exposure in observed.exposures:
-            values, codes = fill_in(exposure.values, exposure.codes, method, exposure.scale)
-            exposures.append(replace(exposure, values=values, codes=codes))
-        super().__init__(observed.group, exposures, observed.instruments, observed.shape, observed.sampling)
+            values, codes = fill_in(exposure.measured.values, exposure.measured.codes, method, exposure.scale)
+            exposures.append(replace(exposure, measured=replace(exposure.measured, values=values, codes=codes)))
+        columns = BlockColumns(exposures, observed.columns.instruments)
+        super().__init__(observed.group, columns, observed.sampling)
 
         gram_exact = self.grams.gram_exact
         self.grams = self.grams_on_device = BlockGrams(gram_exact[..., :-1, :-1].copy(), gram_exact)

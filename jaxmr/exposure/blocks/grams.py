@@ -14,13 +14,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmr.cohort.codes import ABOVE, BELOW, EXACT
 from jaxmr.engine.compiled import kernel
 from jaxmr.engine.linalg import cholesky
 from jaxmr.engine.padding import aligned_zeros, round_up
-from jaxmr.engine.tiles import Take, sum_over_people, sum_tiles
+from jaxmr.engine.tiles import Take, sum_over_people, sum_tiles, take_tile
 
 Total = TypeVar("Total")
 Rows = Int[Array, " row"]
@@ -60,15 +60,16 @@ class OwnColumns(NamedTuple):
     """Some exposures with their instruments."""
 
     genotypes: Float[Array, "exposure instrument person"]  # zero beyond an exposure's own instruments
-    values: Float[Array, "exposure person"]  # the limit where censored
-    codes: Int[Array, "exposure person"]
     n_instruments: Int[Array, " exposure"]
+    assayed: Int[Array, " assayed"]  # the people who have any of these exposures
+    values: Float[Array, "exposure assayed"]  # the limit where censored
+    codes: Int[Array, "exposure assayed"]
 
 
 class Assayed(NamedTuple):
-    """The people who were assayed for any exposure of the block, and some subsets of them."""
+    """How many of `OwnColumns.assayed` are not padding, and some subsets of them, by their places there."""
 
-    everyone: PeopleList
+    length: Int[Array, ""]
     exact: PeopleList  # for each exposure
     with_outcome: PeopleList  # for each outcome
 
@@ -103,10 +104,8 @@ class BlockTotals(NamedTuple):
     is_definite: Bool[Array, "exposure outcome"]  # whether every eigenvalue is above that
 
 
-def list_people(
-    sets: Bool[np.ndarray, "set member"], slots: int, room: int, among: Int[np.ndarray, " member"] | None = None
-) -> PeopleList:
-    """Each set or its complement, whichever is shorter, within the rows `among`. Spare slots hold the empty set."""
+def list_people(sets: Bool[np.ndarray, "set member"], slots: int, room: int) -> PeopleList:
+    """Each set or its complement, whichever is shorter. Spare slots hold the empty set."""
     rows = aligned_zeros(slots, round_up(room // 2, _LONG_TILE), dtype=np.int32)
     counts = np.zeros(slots, np.int32)
     is_complement = np.zeros(slots, bool)
@@ -114,7 +113,7 @@ def list_people(
         is_complement[i] = 2 * np.count_nonzero(members) > len(members)
         listed = (~members if is_complement[i] else members).nonzero()[0]
         counts[i] = len(listed)
-        rows[i, : len(listed)] = listed if among is None else among.take(listed)
+        rows[i, : len(listed)] = listed
     return PeopleList(rows, counts, is_complement)  # type: ignore[arg-type]
 
 
@@ -180,27 +179,39 @@ def _over_exact(
     """The Gram matrices; the counts of each kind of value; and each exposure's weight of exact values."""
     p = shared.n_covariates
 
-    def own_terms(rows: Rows, in_list: Weights, columns: Array) -> tuple[_OwnSums, Array, Array, Array]:
-        codes = _take(own.codes, rows)
-        weights = (codes == EXACT) * in_list * _take(shared.weights, rows)
-        values = jnp.concatenate([_take(own.genotypes, rows), _take(own.values, rows)[:, None]], axis=1)
+    def own_terms(
+        take: Take, weights: Weights, in_list: Weights, columns: Array
+    ) -> tuple[_OwnSums, Array, Array, Array]:
+        codes = take(own.codes, axis=1)
+        if_exact = (codes == EXACT) * weights
+        genotypes = _take(own.genotypes, take(own.assayed))
+        values = jnp.concatenate([genotypes, take(own.values, axis=1)[:, None]], axis=1)
         counts = (codes[:, None] == np.array([[EXACT], [BELOW], [ABOVE]], np.int8)) @ in_list
-        return *_own_products(values, weights[:, None], columns, p), counts, weights
+        return *_own_products(values, if_exact[:, None], columns, p), counts, if_exact
 
-    def over_assayed(rows: Rows, in_list: Weights) -> tuple[_OwnSums, Array, Array, tuple[Array, Array]]:
-        columns = _take(shared.values, rows, axis=0)
-        own_sums, with_y, counts, _ = own_terms(rows, in_list, columns)
-        return own_sums, with_y, counts, _shared_products(columns, in_list * _take(shared.weights, rows), p)
+    def over_assayed(i: Int[Array, ""]) -> tuple[_OwnSums, Array, Array, tuple[Array, Array]]:
+        take = take_tile(i, _LONG_TILE)
+        in_list = _in_list(i, _LONG_TILE, assayed.length)
+        people = take(own.assayed)
+        columns = _take(shared.values, people, axis=0)
+        weights = in_list * _take(shared.weights, people)
+        own_sums, with_y, counts, _ = own_terms(take, weights, in_list, columns)
+        return own_sums, with_y, counts, _shared_products(columns, weights, p)
 
-    def for_exposure(rows: Rows, in_list: Weights) -> tuple[Array, Array]:
-        return _shared_products(_take(shared.values, rows, axis=0), in_list * _take(shared.weights, rows), p)
+    def for_exposure(places: Rows, in_list: Weights) -> tuple[Array, Array]:
+        people = _take(own.assayed, places)
+        return _shared_products(_take(shared.values, people, axis=0), in_list * _take(shared.weights, people), p)
 
-    def for_outcome(rows: Rows, in_list: Weights) -> tuple[_OwnSums, Array, Array]:
-        z = _take(shared.values[:, :p], rows, axis=0)
-        own_sums, _, counts, weights = own_terms(rows, in_list, z)
-        return own_sums, counts, _times(weights[:, None] * z.T, z)
+    def for_outcome(places: Rows, in_list: Weights) -> tuple[_OwnSums, Array, Array]:
+        def take(array: ArrayLike, axis: int = 0) -> Array:
+            return _take(jnp.asarray(array), places, axis)
 
-    own_sums, with_y, counts, of_assayed = _sum_list(over_assayed, assayed.everyone, _LONG_TILE)
+        people = take(own.assayed)
+        z = _take(shared.values[:, :p], people, axis=0)
+        own_sums, _, counts, if_exact = own_terms(take, in_list * _take(shared.weights, people), in_list, z)
+        return own_sums, counts, _times(if_exact[:, None] * z.T, z)
+
+    own_sums, with_y, counts, of_assayed = sum_tiles(over_assayed, -(-assayed.length // _LONG_TILE))
     products, squares = _sum_sets(for_exposure, assayed.exact, of_assayed)
     own_sums, counts, zz = _sum_sets(for_outcome, assayed.with_outcome, (own_sums, counts, products[..., :p]), axis=1)
     sums = SharedSums(zz, products[..., p:].mT, squares)
@@ -257,25 +268,28 @@ def _assemble(
 
 
 def _sum_sets(term: Callable[[Rows, Weights], Total], sets: PeopleList, total: Total, axis: int = 0) -> Total:
-    """The sum of `term` over each set, along a new `axis`. `total` is its sum over all who could be in one."""
+    """The sum of `term(rows, in_list)` over each set, along a new `axis`.
 
+    `total` is its sum over all who could be in one.
+    """
     tile = _SHORT_TILE if 2 * sets.rows.shape[-1] < _LARGE_ROOM else _MEDIUM_TILE
 
-    def over_set(people: PeopleList) -> Total:
-        listed = _sum_list(term, people, tile)
-        return jax.tree.map(lambda whole, part: jnp.where(people.is_complement, whole - part, part), total, listed)
+    def over_set(which: Int[Array, ""]) -> Total:
+        def of_tile(i: Int[Array, ""]) -> Total:
+            rows = jax.lax.dynamic_slice(sets.rows, (which, i * tile), (1, tile), allow_negative_indices=False)[0]
+            return term(rows, _in_list(i, tile, sets.length[which]))
 
-    return jax.tree.map(lambda sums: jnp.moveaxis(sums, 0, axis), jax.lax.map(over_set, sets))
+        listed = sum_tiles(of_tile, -(-sets.length[which] // tile))
+        is_complement = sets.is_complement[which]
+        return jax.tree.map(lambda whole, part: jnp.where(is_complement, whole - part, part), total, listed)
+
+    by_set = jax.lax.map(over_set, np.arange(len(sets.length), dtype=np.int32))
+    return jax.tree.map(lambda sums: jnp.moveaxis(sums, 0, axis), by_set)
 
 
-def _sum_list(term: Callable[[Rows, Weights], Total], people: PeopleList, tile: int) -> Total:
-    """The sum of `term(rows, in_list)` over tiles of the list, where `in_list` is 0 past its end, and otherwise 1."""
-
-    def of_tile(i: Int[Array, ""]) -> Total:
-        rows = jax.lax.dynamic_slice_in_dim(people.rows, i * tile, tile, allow_negative_indices=False)
-        return term(rows, 1.0 * (i * tile + np.arange(tile) < people.length))
-
-    return sum_tiles(of_tile, -(-people.length // tile))
+def _in_list(i: Int[Array, ""], tile: int, length: Int[Array, ""]) -> Weights:
+    """For a tile of a list: 0 past the list's end, and otherwise 1."""
+    return 1.0 * (i * tile + np.arange(tile) < length)
 
 
 def _take(array: Array, rows: Rows, axis: int = -1) -> Array:

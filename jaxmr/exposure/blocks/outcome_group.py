@@ -23,12 +23,6 @@ class OnDevice(NamedTuple):
     sums: SharedSums
 
 
-class AssayedLists(NamedTuple):
-    people: Int[np.ndarray, " row"]
-    everyone: PeopleList  # the same people
-    with_outcome: PeopleList  # those of them who have each outcome
-
-
 class OutcomeGroup:
     """Each outcome is one numeric column: a continuous outcome itself, or the residual of another kind.
 
@@ -47,7 +41,7 @@ class OutcomeGroup:
         self.outcomes = [replace(outcome, known=known) for outcome, known in zip(outcomes, self.known, strict=True)]
         self._lock = threading.Lock()
         self._on_devices: dict[Any, OnDevice] = {}
-        self._last_assayed: AssayedLists | None = None
+        self._last_assayed: tuple[Int[np.ndarray, " assayed"], PeopleList] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Design, Sampling, Sequence[Outcome], int]]:
         """Only the columns travel to a worker."""
@@ -67,16 +61,16 @@ class OutcomeGroup:
         """The columns on the device, as NumPy sees them. JAX keeps that view, which on a CPU is no copy."""
         return np.asarray(self.on_device().columns.values)[: self.n_people]
 
-    def list_assayed(self, people: Int[np.ndarray, " row"]) -> AssayedLists:
-        """The last lists are kept, since one block after another usually has the same people assayed."""
-        lists = self._last_assayed
-        if lists is None or not np.array_equal(lists.people, people):
-            rows = aligned_zeros(self.room, dtype=np.int32)
-            rows[: len(people)] = people
-            everyone = PeopleList(rows, np.int32(len(people)), np.False_)  # type: ignore[arg-type]
-            with_outcome = list_people(self.known.take(people, axis=1), self.slots, self.room, people)
-            lists = self._last_assayed = AssayedLists(people, everyone, with_outcome)
-        return lists
+    def list_with_outcome(self, assayed: Int[np.ndarray, " assayed"]) -> PeopleList:
+        """The places, among these people, of those who have each outcome.
+
+        The last lists are kept, since one block after another usually has the same people assayed.
+        """
+        last = self._last_assayed
+        if last is None or not np.array_equal(last[0], assayed):
+            lists = list_people(self.known.take(assayed, axis=1), self.slots, room_for(len(assayed)))
+            last = self._last_assayed = assayed, lists
+        return last[1]
 
     def _padded_columns(self) -> SharedColumns:
         n = self.n_people

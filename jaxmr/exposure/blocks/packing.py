@@ -46,7 +46,7 @@ class _Layout(NamedTuple):
     exposure: Int[Array, " group"]
     outcomes: Int[Array, "group lane"]
     group_of_tile: Int[Array, " tile"]
-    people: Int[Array, "tile row"]
+    places: Int[Array, "tile row"]  # among the assayed
     side: Float[Array, "tile row"]  # zero on padding
 
 
@@ -114,16 +114,16 @@ class _Packer:
         span[: len(tiles)] = np.stack([tiles.cumsum() - tiles, tiles.cumsum()], axis=1)
 
         group_of_tile = np.zeros(self.pool, np.int32)
-        people = np.zeros((self.pool, TILE), np.int32)
+        places = np.zeros((self.pool, TILE), np.int32)
         side = np.zeros((self.pool, TILE))
         for group, (start, stop) in enumerate(span[: len(tiles)].tolist()):
             censored = block.censored[exposure[group]]
             rows = slice(start * TILE, start * TILE + len(censored.people))
             group_of_tile[start:stop] = group
-            people.ravel()[rows] = censored.people
+            places.ravel()[rows] = censored.places
             side.ravel()[rows] = censored.side
 
-        layout = _Layout(exposure, padded.outcome, group_of_tile, people, side)  # type: ignore[arg-type]
+        layout = _Layout(exposure, padded.outcome, group_of_tile, places, side)  # type: ignore[arg-type]
         with jax.enable_x64():
             shared = block.group.on_device().columns
             grams, slack, pool = gather(shared, block.own_on_device, block.grams_on_device, layout)
@@ -144,11 +144,12 @@ def gather(
     p = shared.n_covariates
     exposure = pick(layout.exposure, layout.group_of_tile)[:, None, None]
     outcome = pick(layout.outcomes, layout.group_of_tile)[:, :, None]
-    people = layout.people[:, None, :]
+    places = layout.places[:, None, :]
+    people = pick(own.assayed, places)
     columns = [
         pick(own.genotypes, exposure, np.arange(own.genotypes.shape[1])[:, None], people),
         pick(shared.values, people, np.arange(p)[:, None]),
-        pick(own.values, exposure, people),
+        pick(own.values, exposure, places),
     ]
     weight = pick(shared.known, outcome, people) * (pick(shared.weights, people) * jnp.abs(layout.side)[:, None])
     tiles = jnp.concatenate(columns, axis=1), pick(shared.values, people, p + outcome), layout.side, weight

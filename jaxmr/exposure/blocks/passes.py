@@ -38,7 +38,7 @@ class Lanes(NamedTuple):
 
 
 class Listed(NamedTuple):
-    people: Int[Array, " room"]
+    places: Int[Array, " room"]  # among the assayed
     length: Int[Array, ""]
 
 
@@ -68,8 +68,8 @@ class _Tile(NamedTuple):
     outcome_column: int  # its place among the coefficients
     outcomes: ByLane
     weights: ByLane
-    side: Float[Array, " person"]  # meaningful only for the censored
     clusters: Int[Array, " person"]
+    side: Float[Array, " person"] | float = 0  # meaningful only for the censored
 
     def products(self, coefficients: Coefficients) -> Float[Array, "1+out lane person"]:
         others = jnp.delete(coefficients, self.outcome_column, axis=-1)
@@ -166,31 +166,31 @@ class _Tiles:
     def __init__(self, lanes: Lanes, own: OwnColumns, exposure: Int[Array, ""], clusters: Clusters) -> None:
         self._lanes = lanes
         self._genotypes = own.genotypes[exposure]
+        self._assayed = own.assayed
         self._exposure = own.values[exposure]
         self._codes = own.codes[exposure]
         self._clusters = clusters
+        self._room = own.genotypes.shape[-1]
 
     def no_totals(self, coefficients: Coefficients) -> Totals:
-        return jnp.zeros((self._clusters.count or len(self._codes), coefficients[1:, :, 0].size))
+        return jnp.zeros((self._clusters.count or self._room, coefficients[1:, :, 0].size))
 
     def over_everyone(self, add: Callable[[Total, _Tile], Total], total: Total) -> Total:
         def add_tile(i: Int[Array, ""], total: Total) -> Total:
             take = partial(jax.lax.dynamic_slice_in_dim, start_index=i * TILE, slice_size=TILE, axis=-1)
             return add(total, self._tile(take, i * TILE + np.arange(TILE)))
 
-        return jax.lax.fori_loop(0, len(self._codes) // TILE, add_tile, total)
+        return jax.lax.fori_loop(0, self._room // TILE, add_tile, total)
 
     def over_listed(self, listed: Listed, add: Callable[[Total, _Tile], Total], total: Total) -> Total:
         def add_tile(i: Int[Array, ""], total: Total) -> Total:
-            people = jax.lax.dynamic_slice_in_dim(listed.people, i * TILE, TILE)
+            places = jax.lax.dynamic_slice_in_dim(listed.places, i * TILE, TILE)
             is_listed = i * TILE + np.arange(TILE) < listed.length
-
-            def take(array: Array) -> Array:
-                return array.at[..., people].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-            tile = self._tile(take, people)
-            with_exposure = jnp.vstack([tile.shared, take(self._exposure)])
-            return add(total, tile._replace(shared=with_exposure, weights=tile.weights * is_listed))
+            people = _pick(self._assayed, places)
+            tile = self._tile(partial(_pick, index=people), people)
+            with_exposure = jnp.vstack([tile.shared, _pick(self._exposure, places)])
+            side = jnp.where(_pick(self._codes, places) == BELOW, 1.0, -1.0)
+            return add(total, tile._replace(shared=with_exposure, weights=tile.weights * is_listed, side=side))
 
         return jax.lax.fori_loop(0, -(-listed.length // TILE), add_tile, total)
 
@@ -200,6 +200,9 @@ class _Tiles:
             outcome_column=len(self._genotypes) + len(self._lanes.covariates),
             outcomes=take(self._lanes.outcomes),
             weights=take(self._lanes.weights),
-            side=jnp.where(take(self._codes) == BELOW, 1.0, -1.0),
             clusters=people if self._clusters.of_person is None else take(self._clusters.of_person),
         )
+
+
+def _pick(array: Array, index: Int[Array, " person"]) -> Array:
+    return array.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmr.cohort.codes import EXACT
+from jaxmr.cohort.columns import Column, Exposure
 from jaxmr.errors import DataError, counted, listing
 from jaxmr.exposure.blocks.block import Block, BlockPairs
 from jaxmr.exposure.blocks.grams import SINGULAR
@@ -60,7 +61,8 @@ def _blame(block: Block, e: int, o: int, gram: Gram, floor: float) -> DataError:
     exposure = block.exposures[e]
     outcome = block.outcomes[o]
     roles = {len(gram) - 1: "exposure", len(gram) - 2: "outcome"}
-    columns = {**dict(enumerate(block.instruments[e])), len(gram) - 1: exposure, len(gram) - 2: outcome}
+    columns: dict[int, Column | Exposure] = dict(enumerate(block.instruments[e]))
+    columns |= {len(gram) - 1: exposure, len(gram) - 2: outcome}
     before = list(range(block.covariates.start, block.covariates.stop))
     for faulty in columns:
         if np.linalg.eigvalsh(gram[np.ix_([*before, faulty], [*before, faulty])])[0] <= floor:

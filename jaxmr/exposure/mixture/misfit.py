@@ -74,11 +74,11 @@ def _sums(block: Block, e: int) -> tuple[float, float, float, float]:
 
     The exact values have mean 0 and variance 1, and an unmeasured value is zero.
     """
-    values = block.exposures[e].values
+    values = block.exposures[e].measured.values
     censored = block.censored[e]
     squares = values * values
-    squares[censored.people] = 0
-    return squares @ values, squares @ squares, censored.side.sum(), values[censored.people] @ censored.side
+    squares[censored.places] = 0
+    return squares @ values, squares @ squares, censored.side.sum(), values[censored.places] @ censored.side
 
 
 def _truncated_normal(low: PerExposure, high: PerExposure) -> tuple[PerExposure, ...]:

@@ -129,7 +129,7 @@ class _ExactValues:
         self._exposures = [columns.exposures[j] for j in group]
         self._people = people
         self._assay: AssayDesign | None = self._exposures[0].assay
-        self._tested: list[Column] = [*columns.instruments, columns.outcome, *self._exposures]
+        self._tested: list[Column | Exposure] = [*columns.instruments, columns.outcome, *self._exposures]
         self._n_covariates = len(columns.design.names) + (len(self._assay.columns) if self._assay else 0)
         rows = self._rows(people)
         self._n_plates = 0

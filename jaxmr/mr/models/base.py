@@ -13,7 +13,8 @@ from jaxtyping import Bool, Float, Int
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.columns import Outcome
 from jaxmr.exposure import association, influence, solve
-from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions, Shape
+from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions
+from jaxmr.exposure.blocks.columns import Shape
 from jaxmr.exposure.blocks.packing import Batch, batches
 from jaxmr.exposure.blocks.set_aside import SetAsideByPair, informative_codes
 from jaxmr.exposure.diagnostics import information_lost

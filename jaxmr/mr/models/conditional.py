@@ -14,7 +14,8 @@ from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.columns import Outcome
 from jaxmr.engine.sandwich import sandwiches
 from jaxmr.errors import DataError
-from jaxmr.exposure.blocks.block import Block, Positions, Shape
+from jaxmr.exposure.blocks.block import Block, Positions
+from jaxmr.exposure.blocks.columns import Shape
 from jaxmr.exposure.blocks.packing import Batch
 from jaxmr.exposure.logistic import batches, failures
 from jaxmr.exposure.models import BINOMIAL, Model

@@ -19,7 +19,8 @@ from jaxmr.cohort.codes import EXACT
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError
-from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions, Shape
+from jaxmr.exposure.blocks.block import Block, BlockPairs, Positions
+from jaxmr.exposure.blocks.columns import Shape
 from jaxmr.inference.minimum_distance import minimum_distance, sensitivity
 from jaxmr.mr.fitted import Fitted, NoEffectTest, PerPair
 from jaxmr.mr.models.among_relatives import AmongRelatives, Excess

@@ -14,7 +14,8 @@ from jaxtyping import Float
 from jaxmr.cohort.assay import Assay
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError
-from jaxmr.exposure.blocks.block import Positions, Shape
+from jaxmr.exposure.blocks.block import Positions
+from jaxmr.exposure.blocks.columns import Shape
 from jaxmr.exposure.blocks.set_aside import SetAsideLevels
 from jaxmr.exposure.mixture.fit import fit_mixture
 from jaxmr.exposure.models import Model

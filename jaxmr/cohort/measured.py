@@ -1,0 +1,55 @@
+"""An exposure among the people who have a value or a limit. They are often few, so the work is on them alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxmr.cohort.codes import EXACT, UNMEASURED
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Some of the rows. Exposures that were measured in the same people can share one."""
+
+    has: Bool[np.ndarray, " row"]
+
+    @cached_property
+    def rows(self) -> Int[np.ndarray, " some"]:
+        return self.has.nonzero()[0]
+
+    def spread(self, values: Shaped[np.ndarray, " some"], elsewhere: float) -> Shaped[np.ndarray, " row"]:
+        if len(values) == len(self.has):
+            return values
+        everyone = np.full(len(self.has), elsewhere, values.dtype)
+        everyone[self.rows] = values
+        return everyone
+
+
+@dataclass(frozen=True)
+class Measured:
+    people: Subset  # all who have a value or a limit; and in a block, those who have another of its exposures
+    values: Float[np.ndarray, " some"]  # the limit where censored
+    codes: Int[np.ndarray, " some"]
+
+    @classmethod
+    def of(cls, values: Float[np.ndarray, " row"], codes: Int[np.ndarray, " row"]) -> "Measured":
+        people = Subset(codes != UNMEASURED)
+        return cls(people, values.take(people.rows), codes.take(people.rows))
+
+    @cached_property
+    def exact(self) -> Float[np.ndarray, " exact"]:
+        return self.values[self.codes == EXACT]
+
+    def everyone(self) -> tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]:
+        """The values, which are NaN where unmeasured, and the codes."""
+        return self.people.spread(self.values, np.nan), self.all_codes()
+
+    def all_codes(self) -> Int[np.ndarray, " row"]:
+        return self.people.spread(self.codes, UNMEASURED)
+
+    def among(self, kept: Bool[np.ndarray, " row"]) -> "Measured":
+        """As if the table had only these rows."""
+        stays = kept.take(self.people.rows)
+        return Measured(Subset(self.people.has[kept]), self.values[stays], self.codes[stays])
