@@ -103,7 +103,7 @@ class PaddedBasis(NamedTuple):
 
 def is_constant(name: str, values: Float[np.ndarray, " person"]) -> bool:
     """But for rounding. The first few values usually settle it."""
-    first = values[:_FIRST_FEW]
+    first = values[:_FIRST_FEW] / 2  # so that their range cannot overflow
     if np.ptp(first) > _CLEAR_SPREAD * np.abs(first).max():
         return False
     return not standardize(name, values).values.any()

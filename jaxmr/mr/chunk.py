@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from jaxmr.mr.fitted import Fitted
 from jaxmr.mr.models.base import ReadOutcome, Work
 from jaxmr.mr.pairs import Pairs
 from jaxmr.mr.rows import ResultRows
+from jaxmr.outcome.part import OutcomePart
 from jaxmr.runner.job import Part, Rows
 
 
@@ -28,7 +29,20 @@ class SharedOutcomes(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, parts: Sequence[ReadOutcome], slots: int) -> "SharedOutcomes":
-        return cls(parts, OutcomeGroup(cohort.design, cohort.sampling, [part.residual for part in parts], slots))
+        return cls.held_once(
+            parts, OutcomeGroup(cohort.design, cohort.sampling, [own.residual for own in parts], slots)
+        )
+
+    @classmethod
+    def held_once(cls, parts: Sequence[ReadOutcome], group: OutcomeGroup) -> "SharedOutcomes":
+        """Each part gives up its residual for the group's copy."""
+        for part, copy in zip(parts, group.outcomes, strict=True):
+            if isinstance(part, OutcomePart):
+                part.residual = copy
+        return cls(parts, group)
+
+    def __reduce__(self) -> tuple[Callable[..., "SharedOutcomes"], tuple[Any, ...]]:
+        return SharedOutcomes.held_once, tuple(self)
 
 
 class ReadExposures(NamedTuple):

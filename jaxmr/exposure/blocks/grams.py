@@ -9,6 +9,7 @@ an exposure's *own* columns. Z and Y are *shared* by all the exposures.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -32,6 +33,7 @@ _SHORT_TILE = 64  # people that a loop takes at a time, from a list of those who
 _LONG_TILE = 512  # and from everyone or the assayed; every standard room is a multiple of it
 _MEDIUM_TILE = 256  # in place of the short one, from this room on:
 _LARGE_ROOM = 32_768
+_BAND = 32_768  # people, whose columns stay in cache
 _FEW_COLUMNS = 2  # up to this many, plain sums beat a batch of matrix products, by 6% of the kernel
 
 
@@ -270,21 +272,33 @@ def _assemble(
 def _sum_sets(term: Callable[[Rows, Weights], Total], sets: PeopleList, total: Total, axis: int = 0) -> Total:
     """The sum of `term(rows, in_list)` over each set, along a new `axis`.
 
-    `total` is its sum over all who could be in one.
+    `total` is its sum over all who could be in one. The lists are in order, so every set takes its first tiles before
+    any takes its next, and they find the same band of people in cache. With 500,000, that saves a tenth of the kernel.
     """
     tile = _SHORT_TILE if 2 * sets.rows.shape[-1] < _LARGE_ROOM else _MEDIUM_TILE
 
-    def over_set(which: Int[Array, ""]) -> Total:
+    bands = -(-2 * sets.rows.shape[-1] // _BAND)
+
+    def over_set(band: Int[Array, ""], which: Int[Array, ""]) -> Total:
+        length = sets.length[which]
+        first, stop = (-(-length // tile) * end // bands for end in (band, band + 1))
+
         def of_tile(i: Int[Array, ""]) -> Total:
-            rows = jax.lax.dynamic_slice(sets.rows, (which, i * tile), (1, tile), allow_negative_indices=False)[0]
-            return term(rows, _in_list(i, tile, sets.length[which]))
+            corner = which, (first + i) * tile
+            rows = jax.lax.dynamic_slice(sets.rows, corner, (1, tile), allow_negative_indices=False)[0]
+            return term(rows, _in_list(first + i, tile, length))
 
-        listed = sum_tiles(of_tile, -(-sets.length[which] // tile))
-        is_complement = sets.is_complement[which]
-        return jax.tree.map(lambda whole, part: jnp.where(is_complement, whole - part, part), total, listed)
+        return sum_tiles(of_tile, stop - first)
 
-    by_set = jax.lax.map(over_set, np.arange(len(sets.length), dtype=np.int32))
-    return jax.tree.map(lambda sums: jnp.moveaxis(sums, 0, axis), by_set)
+    def over_band(band: Int[Array, ""]) -> Total:
+        return jax.lax.map(partial(over_set, band), np.arange(len(sets.length), dtype=np.int32))
+
+    def of_sets(whole: Array, listed: Array) -> Array:
+        is_complement = jnp.expand_dims(sets.is_complement, range(1, listed.ndim))
+        return jnp.moveaxis(jnp.where(is_complement, whole - listed, listed), 0, axis)
+
+    listed = sum_tiles(over_band, jnp.int32(bands)) if bands > 1 else over_band(jnp.int32(0))
+    return jax.tree.map(of_sets, total, listed)
 
 
 def _in_list(i: Int[Array, ""], tile: int, length: Int[Array, ""]) -> Weights:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ from jaxmr.cohort.sampling import Sampling
 from jaxmr.engine.padding import aligned_zeros, room_for
 from jaxmr.exposure.blocks.grams import PeopleList, SharedColumns, SharedSums, list_people, sum_shared
 
-_PEOPLE_AT_A_TIME = 2048  # so many stay in cache while they are transposed
+# So many stay in cache while they are transposed. All of 116 columns at once take four times as long.
+_PEOPLE_AT_A_TIME = 2048
+_COLUMNS_AT_A_TIME = 16
 
 
 class OnDevice(NamedTuple):
@@ -26,7 +29,8 @@ class OnDevice(NamedTuple):
 class OutcomeGroup:
     """Each outcome is one numeric column: a continuous outcome itself, or the residual of another kind.
 
-    `slots` is the number of outcomes in the compiled shape.
+    `slots` is the number of outcomes in the compiled shape. The group copies the columns, once; on a CPU, the kernels
+    read that same copy.
     """
 
     def __init__(self, design: Design, sampling: Sampling, outcomes: Sequence[Outcome], slots: int) -> None:
@@ -36,9 +40,13 @@ class OutcomeGroup:
         self.n_people = design.basis.shape[1]
         self.room = room_for(self.n_people)
         self.weights = np.ones(self.n_people) if sampling.weights is None else sampling.weights
-        self.known = np.array([outcome.known for outcome in outcomes])
-        self.n_known = np.count_nonzero(self.known, axis=1)
-        self.outcomes = [replace(outcome, known=known) for outcome, known in zip(outcomes, self.known, strict=True)]
+        self._columns = self._padded_columns(outcomes)
+        self.by_person = np.asarray(self._columns.values)[: self.n_people]
+        self.known = np.asarray(self._columns.known)[: len(outcomes), : self.n_people]
+        self.n_known = np.array([np.count_nonzero(known) for known in self.known])
+        # Views with a long stride: index them, since `take` would first copy the whole column
+        own_columns = zip(outcomes, self.by_person.T[len(design.basis) :], self.known, strict=False)
+        self.outcomes = [replace(outcome, values=values, known=known) for outcome, values, known in own_columns]
         self._lock = threading.Lock()
         self._on_devices: dict[Any, OnDevice] = {}
         self._last_assayed: tuple[Int[np.ndarray, " assayed"], PeopleList] | None = None
@@ -52,14 +60,19 @@ class OutcomeGroup:
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
         with self._lock, jax.enable_x64():
             if device not in self._on_devices:
-                columns = jax.device_put(self._padded_columns())
+                columns = jax.device_put(self._columns)
                 self._on_devices[device] = OnDevice(columns, sum_shared(columns))
             return self._on_devices[device]
 
-    @property
-    def by_person(self) -> Float[np.ndarray, "person covariate+outcome"]:
-        """The columns on the device, as NumPy sees them. JAX keeps that view, which on a CPU is no copy."""
-        return np.asarray(self.on_device().columns.values)[: self.n_people]
+    @cached_property
+    def power_sums(self) -> Float[np.ndarray, "outcome 3"]:
+        """Of each outcome's first, second and fourth powers. It is zero where it is not known."""
+        sums = np.zeros((3, self.slots))
+        for start in range(0, self.n_people, _PEOPLE_AT_A_TIME):
+            values = self.by_person[start : start + _PEOPLE_AT_A_TIME, len(self.design.basis) :]
+            squares = values**2
+            sums += [values.sum(axis=0), squares.sum(axis=0), (squares**2).sum(axis=0)]
+        return sums.T[: len(self.outcomes)]
 
     def list_with_outcome(self, assayed: Int[np.ndarray, " assayed"]) -> PeopleList:
         """The places, among these people, of those who have each outcome.
@@ -68,19 +81,24 @@ class OutcomeGroup:
         """
         last = self._last_assayed
         if last is None or not np.array_equal(last[0], assayed):
-            lists = list_people(self.known.take(assayed, axis=1), self.slots, room_for(len(assayed)))
+            lists = list_people(
+                np.asarray(self._columns.known).take(assayed, axis=1), self.slots, room_for(len(assayed))
+            )
             last = self._last_assayed = assayed, lists
         return last[1]
 
-    def _padded_columns(self) -> SharedColumns:
+    def _padded_columns(self, outcomes: Sequence[Outcome]) -> SharedColumns:
         n = self.n_people
-        columns = [*self.design.basis, *(outcome.values for outcome in self.outcomes)]
+        columns = [*self.design.basis, *(outcome.values for outcome in outcomes)]
         values = aligned_zeros(self.room, len(self.design.basis) + self.slots)
         for start in range(0, n, _PEOPLE_AT_A_TIME):
             people = slice(start, min(start + _PEOPLE_AT_A_TIME, n))
-            values[people, : len(columns)] = np.array([column[people] for column in columns]).T
+            for first in range(0, len(columns), _COLUMNS_AT_A_TIME):
+                some = [column[people] for column in columns[first : first + _COLUMNS_AT_A_TIME]]
+                values[people, first : first + len(some)] = np.array(some).T
         known = aligned_zeros(self.slots, self.room, dtype=bool)
-        known[: len(self.known), :n] = self.known
+        for row, outcome in zip(known, outcomes, strict=False):
+            row[:n] = outcome.known
         weights = aligned_zeros(self.room)
         weights[:n] = self.weights
-        return SharedColumns(values, known, weights, list_people(self.known, self.slots, self.room))  # type: ignore[arg-type]
+        return SharedColumns(values, known, weights, list_people(known[: len(outcomes), :n], self.slots, self.room))  # type: ignore[arg-type]

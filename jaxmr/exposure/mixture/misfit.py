@@ -10,8 +10,6 @@ The outcome plays no part, unless it decided who was assayed. That distorts even
 for it. So such a pair takes the third step again, given its outcome.
 """
 
-from functools import cached_property
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
@@ -123,8 +121,8 @@ def _sample(block: Block, e: int, given: Outcome | None) -> Sample:
     people = np.append(exact, censored.people[is_informative])
 
     parts = [block.genotypes[e, : block.n_instruments[e]], block.design.basis[1:], assay.columns]
-    parts += [column.values[None] for column in (given, exposure) if column is not None]
-    columns = np.vstack([part.take(people, axis=1) for part in parts])
+    last = [column.values[people] for column in (given, exposure) if column is not None]
+    columns = np.vstack([*(part.take(people, axis=1) for part in parts), *last])
     return Sample(columns, assay.level[people], censored.side[is_informative], block.group.weights[people])
 
 
@@ -150,14 +148,8 @@ class _Selection:
         n_assayed = np.count_nonzero(outcome.known.take(people))
         if n_assayed in (0, n):
             return False
-        values = outcome.values.take(people)
-        first, second, fourth = self._moments[o] / n
+        values = outcome.values[people]
+        first, second, fourth = self._group.power_sums[o] / n
         gaps = np.array([values.sum() - n_assayed * first, values @ values - n_assayed * second])
         variances = np.array([second - first**2, fourth - second**2]) * n_assayed * (1 - n_assayed / n)
         return bool(np.any(gaps**2 > _SELECTED**2 * variances))
-
-    @cached_property
-    def _moments(self) -> Float[np.ndarray, "outcome 3"]:
-        """The sums of each outcome's first, second and fourth powers. It is zero where it is not known."""
-        powers = ((outcome.values, outcome.values**2) for outcome in self._group.outcomes)
-        return np.array([(values.sum(), squares.sum(), squares @ squares) for values, squares in powers])

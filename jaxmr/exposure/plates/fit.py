@@ -149,7 +149,7 @@ def _own_rows(pairs: Sequence[PairData]) -> OwnRows:
     weights = block.group.weights.take(people)
     rows = aligned_zeros(2, len(pairs), TILE * pool_for(tiles_for(len(people))))
     for lane, pair in enumerate(pairs):
-        rows[0, lane, : len(people)] = block.outcomes[pair.o].values.take(people)
+        rows[0, lane, : len(people)] = block.outcomes[pair.o].values[people]
         rows[1, lane, : len(people)] = weights * pair.is_informative
     return OwnRows(*rows.reshape(2, len(pairs), -1, TILE))
 

@@ -78,8 +78,8 @@ class PairModel:
 
     @property
     def bytes_for_person(self) -> int:
-        """That an outcome takes while its group is solved."""
-        return 26
+        """That an outcome takes while its group is solved: its value, whether it is known, and lists of people."""
+        return 12
 
     def working_bytes(self, people: int, shape: Shape) -> int:
         """That a chunk takes beside its block."""
