@@ -100,10 +100,8 @@ class Checkpoint:
             "corrections": len(self._job.corrections),
         }
         path = self._folder / f"{self._names.rows}-{part.rows.min():09d}-{uuid.uuid4().hex[:12]}.zip"
-        with replacing(path) as unfinished, zipfile.ZipFile(unfinished, "w") as archive:
-            archive.writestr("part.json", json.dumps(about))
-            for name, table in tables.items():
-                archive.writestr(f"{name}.parquet", _to_parquet(table))
+        with replacing(path) as unfinished:
+            _write_part(unfinished, about, tables)
         return partial(self._load, path)
 
     def stored(self) -> Iterator[tuple[Part, LoadPart]]:
@@ -143,6 +141,14 @@ class Checkpoint:
             raise _OutdatedPart(f"{path} has results that this release corrects.")
         self._fewest_corrections = min(self._fewest_corrections, about.get("corrections", 0))
         return part
+
+
+def _write_part(path: Path, about: dict[str, Any], tables: dict[str, pa.Table]) -> None:
+    """The archive ends here, before the wait for the disk. Its finaliser would swallow a Ctrl-C from that wait."""
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("part.json", json.dumps(about))
+        for name, table in tables.items():
+            archive.writestr(f"{name}.parquet", _to_parquet(table))
 
 
 def _to_parquet(table: pa.Table) -> bytes:
