@@ -11,7 +11,7 @@ from jaxmr.cohort.assay import Assay
 from jaxmr.cohort.cases import leave_out_empty_levels, levels_in_design
 from jaxmr.cohort.columns import Cases, Exposure, Instrument, Outcome, PaddedBasis, standardize
 from jaxmr.cohort.covariates import Covariates, Factor, read_design
-from jaxmr.cohort.exposure_reader import ExposureReader, ReadingRules
+from jaxmr.cohort.exposure_reader import ExposureReader, ReadingRules, Vacant
 from jaxmr.cohort.follow_up import FollowUp, FollowUpColumns, read_follow_up
 from jaxmr.cohort.instruments import Variant
 from jaxmr.cohort.notes import Notes
@@ -124,11 +124,11 @@ class Cohort:
     def exposure(self, name: str) -> Exposure:
         return self.reader.exposure(name)
 
-    def instruments(self, variants: Sequence[Variant]) -> tuple[list[Instrument], str]:
-        """The columns, and what to say of variants that were dropped."""
+    def instruments(self, variants: Sequence[Variant], out: Vacant = None) -> tuple[list[Instrument], str]:
+        """As `ExposureReader.instruments`."""
         if variants and variants[0] in self.discovered:
             return self.discovered[variants[0]]()
-        return self.reader.instruments(variants)
+        return self.reader.instruments(variants, out)
 
     def finish(self) -> dict[str, Any]:
         """What there is to say of all the columns that were read, as the attrs of the results."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from jaxmr.errors import DataError
 
 if TYPE_CHECKING:
     from jaxmr.cohort.assay_covariates import AssayDesign
+
+Values = Float[np.ndarray, " person"]
 
 _ROUNDING = 1e-14  # a spread this small beside the mean is no spread
 _CLEAR_SPREAD = 1e-6  # and one this large is far from it
@@ -101,7 +103,7 @@ class PaddedBasis(NamedTuple):
     rows: Float[np.ndarray, "covariate room"]
 
 
-def is_constant(name: str, values: Float[np.ndarray, " person"]) -> bool:
+def is_constant(name: str, values: Values) -> bool:
     """But for rounding. The first few values usually settle it."""
     first = values[:_FIRST_FEW] / 2  # so that their range cannot overflow
     if np.ptp(first) > _CLEAR_SPREAD * np.abs(first).max():
@@ -109,7 +111,7 @@ def is_constant(name: str, values: Float[np.ndarray, " person"]) -> bool:
     return not standardize(name, values).values.any()
 
 
-def standardize(name: str, values: Float[np.ndarray, " person"]) -> Column:
+def standardize(name: str, values: Values) -> Column:
     """Centre and scale by the values that are known. A constant column keeps its scale, as zeros."""
     known = values == values
     if np.count_nonzero(known) == known.size:
@@ -120,14 +122,27 @@ def standardize(name: str, values: Float[np.ndarray, " person"]) -> Column:
     return replace(column, known=known)
 
 
-def standardize_by(name: str, values: Float[np.ndarray, " person"], sample: Float[np.ndarray, " some"]) -> Column:
-    """Centre and scale by some of the values. It takes them all for known."""
-    known = np.ones(values.size, bool)
+def standardize_calls(name: str, calls: Int[np.ndarray, " person"], out: Values | None = None) -> Column:
+    """`standardize`, for counts of 0, 1 or 2. It takes their moments from two tallies, in half the time."""
+    carriers = np.count_nonzero(calls)
+    twos = np.count_nonzero(calls == 2)
+    total = int(carriers + twos)
+    squares = int(carriers + 3 * twos)
+    centre = total / calls.size
+    scale = math.sqrt(squares * calls.size - total**2) / calls.size or 1.0
+    values = np.subtract(calls, centre, out=out)
+    values *= 1 / scale
+    return Column(name, values, _everyone(calls.size), centre, scale)
+
+
+def standardize_by(name: str, values: Values, sample: Float[np.ndarray, " some"], out: Values | None = None) -> Column:
+    """Centre and scale by some of the values, all of which it takes for known. The result may be written in `out`."""
+    known = _everyone(values.size)
     if not sample.size:
         return Column(name, np.zeros(values.size), known, 0.0, 1.0)
     with np.errstate(all="ignore"):
         centre = float(sample.sum()) / sample.size
-        centred = sample - centre
+        centred = np.subtract(sample, centre, out=out if sample is values else None)
         scale = math.sqrt(centred @ centred / sample.size)
         usual = _ROUNDING * abs(centre) < scale < _RANGE
         if not usual and np.abs(centred).max() <= _ROUNDING * abs(centre) < np.inf:
@@ -141,3 +156,11 @@ def standardize_by(name: str, values: Float[np.ndarray, " person"], sample: Floa
         scaled = centred if sample is values else values - centre
         scaled *= 1 / scale
     return Column(name, scaled, known, centre, scale)
+
+
+@lru_cache(2)
+def _everyone(n: int) -> Bool[np.ndarray, " person"]:
+    """Complete columns share it."""
+    known = np.ones(n, bool)
+    known.flags.writeable = False
+    return known

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jaxmr.cohort.assay import Assay, assay_columns, batch_columns, own_setting
 from jaxmr.cohort.assay_covariates import AssayCovariates, MisplacedCovariates
-from jaxmr.cohort.columns import Exposure, Instrument, standardize_by
+from jaxmr.cohort.columns import Exposure, Instrument, standardize_by, standardize_calls
 from jaxmr.cohort.covariates import Covariates
 from jaxmr.cohort.detection import Detector
 from jaxmr.cohort.instruments import Genotyper, Variant, locate
@@ -18,6 +18,8 @@ from jaxmr.cohort.notes import Entry, Notes
 from jaxmr.cohort.suspects import Blanks, Suspects
 from jaxmr.cohort.table import Table
 from jaxmr.cohort.transforms import prepare
+
+Vacant = Float[np.ndarray, "instrument person"] | None
 
 
 class ReadingRules(NamedTuple):
@@ -64,17 +66,19 @@ class ExposureReader:
         column = standardize_by(name, measured.values, measured.exact)
         return Exposure(name, replace(measured, values=column.values), column.centre, column.scale, design)
 
-    def instruments(self, variants: Sequence[Variant]) -> tuple[list[Instrument], str]:
-        """The columns, and what to say of variants that were dropped."""
+    def instruments(self, variants: Sequence[Variant], out: Vacant = None) -> tuple[list[Instrument], str]:
+        """The columns, which may be written in `out`; and what to say of variants that were dropped."""
         if not variants and self.rules.is_association:  # which needs no predictor
             return [], ""
         found, remark = self._genotyper.read(variants)
         columns = []
-        for name, (values, alleles, are_dosages) in found.items():
+        for i, (name, (values, alleles, are_dosages)) in enumerate(found.items()):
             kept = self._keep(values)
-            columns.append(
-                Instrument(**vars(standardize_by(name, kept, kept)), alleles=alleles, are_dosages=are_dosages)
+            row = None if out is None else out[i]
+            column = (
+                standardize_calls(name, kept, row) if kept.dtype == np.int8 else standardize_by(name, kept, kept, row)
             )
+            columns.append(Instrument(**vars(column), alleles=alleles, are_dosages=are_dosages))
         return columns, remark
 
     def columns_behind(self, exposure: str, variants: Sequence[Variant]) -> list[str]:

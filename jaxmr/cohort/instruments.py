@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmr.cohort.alignment import Unusable, Variant, align
 from jaxmr.cohort.alleles import Alleles
@@ -24,7 +24,7 @@ _ROUNDING = 0.01  # imputation programs print dosages such as 2.001
 
 
 class Genotypes(NamedTuple):
-    values: Values
+    values: Values | Int[np.ndarray, " row"]  # bytes, if each is 0, 1 or 2
     alleles: Alleles | None = None
     are_dosages: bool = False
 
@@ -81,6 +81,9 @@ class Genotyper:
         if not (located := locate(self._table, variant)):
             raise Unusable(why_unusable(self._table, variant) or f"they are not in {self._table.label}")
         column, stored = located
+        if (calls := self._table.calls(column)) is not None:
+            flip, alleles = align(variant, stored, calls, self._notes)
+            return Genotypes(2 - calls if flip else calls, alleles, are_dosages=True)
         values = self._table.numbers(column)
         low, high = values.min(), values.max()
         if incomplete := math.isnan(low):
@@ -95,6 +98,8 @@ class Genotyper:
             self._suspects.check_genotypes(column, values[~np.isnan(values)], stored is not None)
         if incomplete:
             values = self._completed(column, values)
+        elif are_dosages:
+            values = _as_calls_if_whole(values)
         return Genotypes(2 - values if flip else values, alleles, are_dosages)
 
     def _completed(self, column: str, values: Values) -> Values:
@@ -103,6 +108,12 @@ class Genotyper:
         if np.isin(parse_column(self._table.series(column)).values[missing], (0, 1, 2)).any():
             self._notes.warn("NAMES: a missing-value code is also a genotype, and those calls are lost.", column)
         return np.where(missing, values[~missing].mean(), values)
+
+
+def _as_calls_if_whole(dosages: Values) -> Values | Int[np.ndarray, " row"]:
+    """So that no bit of a result depends on how the calls were stored."""
+    calls = dosages.astype(np.int8)
+    return calls if np.array_equal(calls, dosages) else dosages
 
 
 def locate(table: Table, variant: Variant) -> tuple[str, Alleles | None] | None:

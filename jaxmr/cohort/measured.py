@@ -40,7 +40,7 @@ class Measured:
 
     @cached_property
     def exact(self) -> Float[np.ndarray, " exact"]:
-        return self.values[self.codes == EXACT]
+        return self.values.take((self.codes == EXACT).nonzero()[0])  # twice as fast as a mask
 
     def everyone(self) -> tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]:
         """The values, which are NaN where unmeasured, and the codes."""
@@ -48,6 +48,13 @@ class Measured:
 
     def all_codes(self) -> Int[np.ndarray, " row"]:
         return self.people.spread(self.codes, UNMEASURED)
+
+    def for_more(self, people: Subset) -> tuple[Float[np.ndarray, " more"], Int[np.ndarray, " more"]]:
+        """The values, which are zero where unmeasured, and the codes, for these people and some others."""
+        if len(people.rows) == len(self.values):
+            return self.values, self.codes
+        places = Subset(self.people.has.take(people.rows))
+        return places.spread(self.values, 0), places.spread(self.codes, UNMEASURED)
 
     def among(self, kept: Bool[np.ndarray, " row"]) -> "Measured":
         """As if the table had only these rows."""

@@ -133,6 +133,13 @@ class Table:
         self.check(name, cells.Cells(values, marks), infinite=infinite)
         return values
 
+    def calls(self, name: str) -> Int[np.ndarray, " row"] | None:
+        """A column that is stored as whole numbers, if each is 0, 1 or 2. It may share memory with the user's table."""
+        plain = self._plain(name)
+        if plain is None or plain.dtype.kind not in "iu" or self._has_codes(name) or plain.min() < 0 or plain.max() > 2:
+            return None
+        return plain.astype(np.int8, copy=False)
+
     def check(self, name: str, found: cells.Cells, *, infinite: bool = False) -> None:
         """Raise for a word or an infinite value."""
         if np.count_nonzero(words := found.marks == cells.WORD):

@@ -41,7 +41,8 @@ class Outline(NamedTuple):
 
         def read(item: Instrumented, is_used: bool) -> int:
             exposure = reader.exposure(item.exposure)
-            instruments, remark = already_read.get(item.variants) or reader.instruments(item.variants)
+            out = rows.next_rows() if is_used else None
+            instruments, remark = already_read.get(item.variants) or reader.instruments(item.variants, out)
             if is_used:
                 exposures.append(exposure)
                 remarks.append(remark)

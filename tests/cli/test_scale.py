@@ -105,7 +105,7 @@ def test_a_shard_that_does_not_exist_is_refused(command, line, shard):
 
 
 def test_a_large_parquet_file_is_read_a_column_at_a_time(command, line, monkeypatch):
-    table = pd.read_csv("cohort.csv").assign(id=range(3000), sex=lambda t: t.sex.map({0: "F", 1: "M"}))
+    table = pd.read_csv("cohort.csv").assign(id=lambda t: t.index, sex=lambda t: t.sex.map({0: "F", 1: "M"}))
     assay = table.filter(regex="^id|metabolite").dropna(subset="metabolite_2")[::-1]
     table.drop(columns=assay.columns[:-1]).to_parquet("people.parquet")
     assay.to_parquet("assay.parquet", write_page_checksum=True, compression=None)
@@ -126,7 +126,7 @@ def test_a_large_parquet_file_is_read_a_column_at_a_time(command, line, monkeypa
 
 
 def test_the_command_survives_ctrl_c_a_kill_and_a_disk_that_takes_no_more(command, kernel_cache):
-    study = metabolome(n=3000, assayed=900, exposures=40, outcomes=6, covariates=3)
+    study = metabolome(n=5000, assayed=900, exposures=40, outcomes=6, covariates=3)
     line = [*write_study(study, Path()), "--memory", "1MB"]
     command("", *line)
     whole = Path("results.tsv").read_text()

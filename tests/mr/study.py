@@ -5,7 +5,7 @@ import numpy as np
 import jaxmr
 from jaxmr.simulate.metabolome import metabolome
 
-STUDY = metabolome(n=3000, assayed=900, exposures=12, outcomes=6, covariates=3, mean_below=0.2)
+STUDY = metabolome(n=5000, assayed=900, exposures=12, outcomes=6, covariates=3, mean_below=0.2)
 TABLE = STUDY.table.assign(metabolite_5=np.nan, trait_6=lambda t: t.trait_6.astype(object).mask(t.index == 3, "x"))
 MODEL = {
     "outcomes": list(STUDY.effects.columns),

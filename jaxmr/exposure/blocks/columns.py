@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxmr.cohort.codes import UNMEASURED
 from jaxmr.cohort.columns import Exposure, Instrument
 from jaxmr.cohort.measured import Measured, Subset
-from jaxmr.engine.padding import aligned_empty, aligned_zeros, padded, room_for
+from jaxmr.engine.padding import aligned_empty, padded, room_for
 from jaxmr.exposure.blocks.grams import OwnColumns
 
 
@@ -26,7 +26,7 @@ class Shape(NamedTuple):
 
 
 class InstrumentRows:
-    """Add each exposure's as soon as they are read, while they are in cache, and keep only the copies made here."""
+    """Add each exposure's as soon as they are read, and keep only the copies made here."""
 
     def __init__(self, shape: Shape, n_people: int) -> None:
         self.shape = shape
@@ -45,13 +45,18 @@ class InstrumentRows:
     def __reduce__(self) -> tuple[Callable[..., "InstrumentRows"], tuple[Any, ...]]:
         return InstrumentRows.of, (self.shape, self.n_people, self.lists)
 
+    def next_rows(self) -> Float[np.ndarray, "instrument person"]:
+        """Instruments that are written here need no copying."""
+        return self._genotypes[len(self.lists), :, : self.n_people]
+
     def add(self, instruments: Sequence[Instrument]) -> list[Instrument]:
         """Return the copies. Give those again for another exposure that has the same instruments."""
-        rows = self._genotypes[len(self.lists)]
-        copies = []
-        for row, instrument in zip(rows[:, : self.n_people], instruments, strict=False):
-            row[:] = instrument.values
-            copies.append(replace(instrument, values=row))
+        rows = self.next_rows()
+        copies = list(instruments)
+        for i, instrument in enumerate(instruments):
+            if not np.may_share_memory(rows[i], instrument.values):
+                rows[i] = instrument.values
+                copies[i] = replace(instrument, values=rows[i])
         rows[len(instruments) :] = 0
         self.lists.append(next((own for own in self.lists if own is instruments), copies))
         return self.lists[-1]
@@ -73,16 +78,15 @@ class BlockColumns:
         self.shape = instruments.shape
         self.assayed = _union([exposure.measured.people for exposure in exposures], instruments.n_people)
         n_assayed = len(self.assayed.rows)
-        values = aligned_zeros(self.shape.exposures, room_for(n_assayed))
+        values = aligned_empty(self.shape.exposures, room_for(n_assayed))
+        values[:, n_assayed:] = 0
+        values[len(exposures) :] = 0
         codes = aligned_empty(*values.shape, dtype=np.int8)
         codes[:] = UNMEASURED
         self.exposures = []
         for e, exposure in enumerate(exposures):
-            own = exposure.measured
             copy = Measured(self.assayed, values[e, :n_assayed], codes[e, :n_assayed])
-            places = slice(None) if len(own.values) == n_assayed else own.people.has.take(self.assayed.rows)
-            copy.values[places] = own.values
-            copy.codes[places] = own.codes
+            copy.values[:], copy.codes[:] = exposure.measured.for_more(self.assayed)
             self.exposures.append(replace(exposure, measured=copy))
         people = padded(self.assayed.rows.astype(np.int32))
         self.for_kernels = OwnColumns(*instruments.padded(), people, values, codes)  # type: ignore[arg-type]
