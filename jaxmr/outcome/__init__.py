@@ -12,7 +12,7 @@ of it; the instruments' effects on it; and each person's influence on those. Rea
 
 A disease or a time gives only its log-likelihood. The rest is shared, and follows from that by autodiff:
 
-    likelihood.py    its derivatives
+    likelihood.py    its derivatives, with sweeps.py where many people share terms
     regression.py    the interface, by way of the files below
     exact.py         Newton's method on all the coefficients, with or without Firth's penalty
     batched.py       many instruments at once, from the fit on the covariates

@@ -11,6 +11,7 @@ people times covariates. It moves two things towards their exact values:
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -23,9 +24,7 @@ from jaxmr.engine.cholesky import factor_and_inverse
 from jaxmr.engine.compiled import kernel
 from jaxmr.engine.solution import RUNNING, Status, Tree, first_status
 from jaxmr.engine.tiles import Take
-from jaxmr.outcome.likelihood import Likelihood, local
-
-Stack = Float[Array, "instrument person pair"]
+from jaxmr.outcome.likelihood import Derivatives, Likelihood, Place, Stack
 
 # A fit in which some combination of the instruments keeps less than this share of the information that it had with no
 # effect is on its way to an infinite estimate, or to one so large that it means nothing.
@@ -36,7 +35,7 @@ VANISHING = 0.02
 _TOLERANCE = 3e-5
 _MOST_PASSES = 24
 _LONGEST_STEP = 4.0  # in any person's linear predictor
-MOST_LANES = 8  # regressions in a call; more are no faster on a CPU
+_MOST_LANES = 8  # regressions in a pass; more are no faster on a CPU
 
 
 class NullFit(NamedTuple):
@@ -70,6 +69,9 @@ class Regressions(NamedTuple):
 
 
 class _Data(NamedTuple):
+    """Of the regressions that a pass serves."""
+
+    likelihood: Likelihood
     null: NullFit
     covariates: PaddedBasis
     genotypes: Float[Array, "exposure instrument person"]
@@ -77,14 +79,13 @@ class _Data(NamedTuple):
     is_padding: Bool[Array, "pair instrument"]
     reach: Float[Array, "pair instrument"]  # the largest size of each
 
+    def instruments(self, take: Take) -> Stack:
+        return take(self.genotypes, axis=2)[self.exposures].transpose(1, 2, 0)
 
-class _People(NamedTuple):
-    """Some of them, or all."""
 
-    likelihood: Likelihood
-    predictor: Float[Array, " person"]  # of the null fit
-    covariates: PaddedBasis
-    instruments: Stack
+class _Progress(NamedTuple):
+    passes: Int[Array, " pair"]
+    found: Regressions
 
 
 class _Sums(NamedTuple):
@@ -104,8 +105,8 @@ class _Step(NamedTuple):
 
 
 def working_bytes(people: int, exposures: int, width: int) -> int:
-    """For a call: about four arrays for each lane, and four more for each of its instruments."""
-    return 8 * people * min(exposures, MOST_LANES) * 4 * (1 + width)
+    """With everyone in one tile: about four arrays for each lane, and four more for each of its instruments."""
+    return 8 * people * min(exposures, _MOST_LANES) * 4 * (1 + width)
 
 
 @kernel(stored=True)
@@ -114,24 +115,33 @@ def regress(
     null: NullFit,
     covariates: PaddedBasis,
     genotypes: Float[Array, "exposure instrument person"],
-    exposures: Int[Array, " pair"],
-    is_padding: Bool[Array, "pair instrument"],
+    is_wanted: Bool[Array, " exposure"],
+    is_padding: Bool[Array, "exposure instrument"],
 ) -> Regressions:
-    """A regression for each of these exposures. One that has finished stays as it is while the others go on."""
-    reach = jnp.abs(genotypes[exposures]).max(axis=-1)
-    data = _Data(null, covariates, genotypes, exposures, is_padding, reach)
+    """A regression for each exposure that is wanted. The other rows mean nothing.
 
-    def go_on(carry: tuple[Int[Array, ""], Regressions]) -> tuple[Int[Array, ""], Regressions]:
-        passes, old = carry
-        step = _step(data, old.point, _over_people(likelihood, data, partial(_pass, at=old.point)))
-        return passes + 1, _where(old.status == RUNNING, _judge(step, old.at_null, passes + 1), old)
+    Each pass serves those that have had the fewest, so one that has finished leaves its lane to another. Most need a
+    pass less than the slowest of eight. That takes a tenth off a logistic scan of 9,000 people, and more off Cox's.
+    """
+    reach = jnp.abs(genotypes).max(axis=-1)
 
-    pairs, width = is_padding.shape
-    p = len(null.cov)
-    origin = Point(jnp.zeros((pairs, width)), jnp.zeros((pairs, p)), jnp.zeros((pairs, width, p)))
-    first = _step(data, origin, _over_people(likelihood, data, _pass_at_null))
-    start = jnp.int32(1), _judge(first, first.score, 1)
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[1].status == RUNNING), go_on, start)[1]
+    def advance(step_from: Callable[[_Data, Regressions], Regressions], below: int, start: _Progress) -> _Progress:
+        def is_due(state: _Progress) -> Bool[Array, " pair"]:
+            return is_wanted & (state.found.status == RUNNING) & (state.passes < below)
+
+        def one_pass(state: _Progress) -> _Progress:
+            lanes = jnp.argsort(jnp.where(is_due(state), state.passes, below))[:_MOST_LANES]
+            data = _Data(likelihood, null, covariates, genotypes, lanes, is_padding[lanes], reach[lanes])
+            old = jax.tree.map(itemgetter(lanes), state)
+            new = _where(is_due(state)[lanes], _Progress(old.passes + 1, step_from(data, old.found)), old)
+            return jax.tree.map(lambda whole, some: whole.at[lanes].set(some), state, new)
+
+        return jax.lax.while_loop(lambda state: is_due(state).any(), one_pass, start)
+
+    exposures, width = is_padding.shape
+    after_first = advance(_step_from_null, 1, _unstarted(exposures, width, len(null.cov)))
+    found = advance(_step_on, _MOST_PASSES, after_first).found
+    return found._replace(status=jnp.where(found.status == RUNNING, Status.NOT_CONVERGED, found.status))
 
 
 def has_vanished(cov: Float[Any, "*pair k k"], information_at_null: Float[Any, "*pair k k"]) -> Bool[Any, "*pair"]:
@@ -139,38 +149,50 @@ def has_vanished(cov: Float[Any, "*pair k k"], information_at_null: Float[Any, "
     return (cov * information_at_null).sum(axis=(-2, -1)) - cov.shape[-1] + 1 > 1 / VANISHING
 
 
-def _over_people(likelihood: Likelihood, data: _Data, sums_of: Callable[[_People], _Sums]) -> _Sums:
-    def term(theirs: Likelihood, take: Take) -> _Sums:
-        covariates = PaddedBasis(take(data.covariates.columns), take(data.covariates.rows, axis=1))  # type: ignore[arg-type]
-        instruments = take(data.genotypes, axis=2)[data.exposures].transpose(1, 2, 0)
-        return sums_of(_People(theirs, take(data.null.predictor), covariates, instruments))
-
-    return likelihood.add_up(term)
-
-
-def _pass_at_null(people: _People) -> _Sums:
-    """`_pass` with nothing moved, at half the cost."""
-    predictors = jnp.broadcast_to(people.predictor[:, None], people.instruments.shape[1:])
-    slopes, curvature = local(people.likelihood, predictors)
-    return _sums(people, people.instruments, slopes[:, :1], jax.vmap(curvature)(people.instruments))
+def _unstarted(pairs: int, width: int, p: int) -> _Progress:
+    vectors = jnp.zeros((pairs, width))
+    squares = jnp.zeros((pairs, width, width))
+    origin = Point(vectors, jnp.zeros((pairs, p)), jnp.zeros((pairs, width, p)))
+    found = Regressions(origin, squares, Score(vectors, squares, origin.adjustment), jnp.full(pairs, RUNNING, np.int32))
+    return _Progress(jnp.zeros(pairs, np.int32), found)
 
 
-def _pass(people: _People, at: Point) -> _Sums:
+def _step_from_null(data: _Data, unstarted: Regressions) -> Regressions:
+    """`_step_on` with nothing moved, at half the cost."""
+
+    def place(take: Take) -> Place:
+        instruments = data.instruments(take)
+        return Place(jnp.broadcast_to(take(data.null.predictor)[:, None], instruments.shape[1:]), instruments)
+
+    def sums(take: Take, found: Derivatives) -> _Sums:
+        return _sums(data, take, found._replace(slopes=found.slopes[:, :1]))
+
+    step = _step(data, unstarted.point, data.likelihood.add_up_derivatives(place, sums))
+    return _judge(step, step.score)
+
+
+def _step_on(data: _Data, old: Regressions) -> Regressions:
+    at = old.point
     # One product serves both. Given a product of its own, XLA takes the exponential in place, which is 3 times slower.
     coefficients = jnp.concatenate([at.change_of_covariates[:, None], at.adjustment], axis=1).T
-    moved = people.covariates.columns @ coefficients.reshape(len(coefficients), -1)
-    moved = moved.reshape(-1, *coefficients.shape[1:]).swapaxes(0, 1)
 
-    of_instruments = jnp.sum(people.instruments * at.on_instruments.T[:, None], axis=0)
-    slopes, curvature = local(people.likelihood, people.predictor[:, None] + moved[0] + of_instruments)
-    adjusted = people.instruments - moved[1:]
-    return _sums(people, adjusted, slopes, jax.vmap(curvature)(adjusted))
+    def place(take: Take) -> Place:
+        moved = take(data.covariates.columns) @ coefficients.reshape(len(coefficients), -1)
+        moved = moved.reshape(-1, *coefficients.shape[1:]).swapaxes(0, 1)
+        instruments = data.instruments(take)
+        of_instruments = jnp.sum(instruments * at.on_instruments.T[:, None], axis=0)
+        return Place(take(data.null.predictor)[:, None] + moved[0] + of_instruments, instruments - moved[1:])
+
+    return _judge(_step(data, at, data.likelihood.add_up_derivatives(place, partial(_sums, data))), old.at_null)
 
 
-def _sums(people: _People, adjusted: Stack, slopes: Float[Array, "person lane"], curved: Stack) -> _Sums:
+def _sums(data: _Data, take: Take, found: Derivatives) -> _Sums:
+    adjusted, slopes, curved = found
+    covariates = take(data.covariates.rows, axis=1)
+
     def with_covariates(values: Float[Array, "person lane"]) -> Float[Array, "lane covariate"]:
         # Without the barrier, XLA moves the transpose into the product, which then takes 1.6 times as long
-        return jax.lax.optimization_barrier(people.covariates.rows @ values).T
+        return jax.lax.optimization_barrier(covariates @ values).T
 
     return _Sums(
         score=jnp.sum(adjusted * slopes, axis=1).T,
@@ -204,12 +226,11 @@ def _step(data: _Data, at: Point, sums: _Sums) -> _Step:
     return _Step(to, Score(score, information, adjustment), cov, size)
 
 
-def _judge(step: _Step, at_null: Score, passes: Int[Array, ""] | int) -> Regressions:
+def _judge(step: _Step, at_null: Score) -> Regressions:
     status = first_status(
         (~jnp.isfinite(step.size), Status.NON_FINITE),
         (has_vanished(step.cov, at_null.information), Status.SINGULAR_INFORMATION),
         (step.size < _TOLERANCE, Status.OK),
-        (passes == _MOST_PASSES, Status.NOT_CONVERGED),
         otherwise=RUNNING,
     )
     return Regressions(step.to, step.cov, at_null, status)

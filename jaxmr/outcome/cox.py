@@ -4,6 +4,10 @@ The partial likelihood is that of Cox (1972), with Efron's (1977) rule for ties.
 up to and including their exit.
 """
 
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +16,24 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.cohort.follow_up import FollowUp
 from jaxmr.engine.padding import padded
-from jaxmr.outcome.likelihood import Likelihood, Predictors
+from jaxmr.engine.tiles import Take, Total, take_all
+from jaxmr.outcome.likelihood import Derivatives, Likelihood, Place, Predictors
 from jaxmr.outcome.regression import Regression
+from jaxmr.outcome.sweeps import in_two_sweeps
 
 _FEWEST_EVENT_SLOTS = 1024  # and then powers of two, so that few shapes are compiled
+# Beyond this many people, derivatives are taken in two sweeps of tiles. That does more arithmetic, but in cache: a scan
+# takes a quarter longer with 9,000 people, as long with 40,000, and a quarter less with 500,000.
+_MOST_AT_ONCE = 32_768
+_TILE = 1024  # people
+
+
+class _Sums(NamedTuple):
+    """Of w exp(eta), by the rank of a time; and of w eta."""
+
+    by_exit: Float[Array, "2*rank fit"]  # over those who are censored, and then over those who have the event
+    by_entry: Float[Array, "rank fit"] | None
+    of_events: Float[Array, " fit"]
 
 
 class CoxLikelihood(Likelihood):
@@ -35,24 +53,44 @@ class CoxLikelihood(Likelihood):
     share_gone: Float[Array, " event"]  # f
 
     def loglik(self, predictors: Predictors) -> Float[Array, " fit"]:
-        weight = self.weight[:, None]
+        return self.of_sums(self.add_to_sums(self.no_sums(predictors.shape[1]), predictors, take_all))
+
+    def add_up_derivatives(self, place: Callable[[Take], Place], term: Callable[[Take, Derivatives], Total]) -> Total:
+        room = len(self.weight)
+        if room <= _MOST_AT_ONCE:
+            return super().add_up_derivatives(place, term)
+        return in_two_sweeps(self, place, term, math.gcd(room, _TILE))
+
+    def no_sums(self, fits: int) -> _Sums:
+        ranks = len(self.event_rank)
+        entering = None if self.entry_rank is None else jnp.zeros((ranks, fits))
+        return _Sums(jnp.zeros((2 * ranks, fits)), entering, jnp.zeros(fits))
+
+    def add_to_sums(self, sums: _Sums, predictors: Predictors, take: Take) -> _Sums:
+        weight = take(self.weight)[:, None]
         risks = weight * jnp.exp(predictors)
-        censored, with_event = self._sum_by_exit(risks)
+        return _Sums(
+            by_exit=_add_by(sums.by_exit, self._kind_of_exit(take), risks),
+            by_entry=None if self.entry_rank is None else _add_by(sums.by_entry, take(self.entry_rank), risks),
+            of_events=sums.of_events + jnp.sum(take(self.has_event)[:, None] * weight * predictors, axis=0),
+        )
+
+    def of_sums(self, sums: _Sums) -> Float[Array, " fit"]:
+        censored, with_event = jnp.split(sums.by_exit, 2)
         leaving = censored + with_event
-        if self.entry_rank is not None:
-            leaving -= _sum_by(self.entry_rank, risks, len(leaving))
+        if sums.by_entry is not None:
+            leaving -= sums.by_entry
         at_risk = jax.lax.cumsum(leaving, reverse=True)
 
         denominators = at_risk[self.event_rank] - self.share_gone[:, None] * with_event[self.event_rank]
         denominators = jnp.where(self.share_of_tie[:, None] > 0, denominators, 1)
-        mean_weight = self._sum_by_exit(weight)[1][self.event_rank] * self.share_of_tie[:, None]
-        of_events = jnp.sum(self.has_event[:, None] * weight * predictors, axis=0)
-        return of_events - jnp.sum(mean_weight * jnp.log(denominators), axis=0)
+        weight_by_exit = _add_by(self.no_sums(1).by_exit, self._kind_of_exit(take_all), self.weight[:, None])
+        mean_weight = jnp.split(weight_by_exit, 2)[1][self.event_rank] * self.share_of_tie[:, None]
+        return sums.of_events - jnp.sum(mean_weight * jnp.log(denominators), axis=0)
 
-    def _sum_by_exit(self, values: Predictors) -> Float[Array, "2 rank fit"]:
-        """Over those who are censored, and over those who have the event."""
-        ranks = len(self.event_rank)
-        return _sum_by(self.exit_rank + ranks * self.has_event, values, 2 * ranks).reshape(2, ranks, -1)
+    def _kind_of_exit(self, take: Take) -> Int[Array, " person"]:
+        """A row of `_Sums.by_exit`."""
+        return take(self.exit_rank) + len(self.event_rank) * take(self.has_event)
 
     def closed_form_information(
         self, predictor: Float[np.ndarray, " person"], columns: Float[np.ndarray, "person column"]
@@ -80,8 +118,8 @@ class Cox(Regression):
         self._fit_covariates(cohort, outcome, likelihood, intercept=None)
 
 
-def _sum_by(groups: Int[Array, " person"], values: Predictors, count: int) -> Float[Array, "group fit"]:
-    return jax.ops.segment_sum(values, groups, count, mode="promise_in_bounds")
+def _add_by(sums: Any, groups: Int[Array, " person"], values: Predictors) -> Float[Array, "group fit"]:
+    return sums.at[groups].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _ranked(

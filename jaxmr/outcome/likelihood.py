@@ -17,9 +17,25 @@ from jaxtyping import Array, Float
 from jaxmr.engine.tiles import Take, Total, take_all
 
 Predictors = Float[Array, "person fit"]
+Stack = Float[Array, "direction person fit"]
 Columns = Float[Array, "person column"]
 
 _COLUMNS_AT_A_TIME = 8  # so that memory does not grow with the number of covariates
+
+
+class Place(NamedTuple):
+    """Some people's predictors, and directions in which to move them."""
+
+    predictors: Predictors
+    directions: Stack
+
+
+class Derivatives(NamedTuple):
+    """At a `Place`."""
+
+    directions: Stack
+    slopes: Predictors
+    curved: Stack  # W v for each direction v, where W is minus the Hessian
 
 
 class Likelihood(eqx.Module):
@@ -39,6 +55,16 @@ class Likelihood(eqx.Module):
     def add_up(self, term: Callable[[Self, Take], Total]) -> Total:
         """The sum of `term(their likelihood, take)` over sets of people that share no term. Here, one set is all."""
         return term(self, take_all)
+
+    def add_up_derivatives(self, place: Callable[[Take], Place], term: Callable[[Take, Derivatives], Total]) -> Total:
+        """The sum of `term(take, their derivatives)` over sets of people."""
+
+        def of_set(theirs: Likelihood, take: Take) -> Total:
+            predictors, directions = place(take)
+            slopes, curvature = local(theirs, predictors)
+            return term(take, Derivatives(directions, slopes, jax.vmap(curvature)(directions)))
+
+        return self.add_up(of_set)
 
     def with_weight(self, weight: Float[Array, " person"]) -> Self:
         return eqx.tree_at(lambda own: own.weight, self, weight)

@@ -18,7 +18,7 @@ from jaxmr.engine.padding import padded
 from jaxmr.engine.solution import Status
 from jaxmr.errors import DataError, listing
 from jaxmr.kinship.relatives import RelatedOutcome
-from jaxmr.outcome.batched import MOST_LANES, NullFit, Point, Regressions, has_vanished, regress
+from jaxmr.outcome.batched import NullFit, Point, Regressions, has_vanished, regress
 from jaxmr.outcome.exact import ExactFit, fit_exactly
 from jaxmr.outcome.likelihood import Likelihood, information, scores
 from jaxmr.outcome.no_effect import correct_statistics
@@ -151,16 +151,14 @@ class Regression(OutcomePart):
         return np.asarray(self._null.predictor + of_instruments + self._covariates @ point.change_of_covariates)
 
     def _regress(self, instruments: Instruments) -> Regressions:
-        """As NumPy arrays. The last call's spare lanes repeat its last exposure."""
+        """As NumPy arrays."""
         genotypes, counts, exposures, *_ = instruments
         slots, width, _ = np.shape(genotypes)
-        lanes = min(slots, MOST_LANES)
-        calls = np.pad(exposures, (0, -len(exposures) % lanes), "edge").reshape(-1, lanes)
-        is_padding = np.arange(width) >= counts[calls][..., None]
+        is_wanted = np.isin(np.arange(slots), exposures)
+        is_padding = np.arange(width) >= padded(counts, slots)[:, None]
         with jax.enable_x64(), giving_way():
-            shared = jax.device_put((self._likelihood, self._null, self._basis, genotypes))
-            found = [jax.block_until_ready(regress(*shared, *own)) for own in zip(calls, is_padding, strict=True)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(exposures)], *found)
+            found = jax.device_get(regress(self._likelihood, self._null, self._basis, genotypes, is_wanted, is_padding))
+        return jax.tree.map(itemgetter(exposures), found)
 
     def _mend(self, found: Regressions, i: int, genotypes: Genotypes) -> bool:
         """Replace a regression that the batch did not finish. Return whether it took Firth's penalty."""

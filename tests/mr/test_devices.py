@@ -9,12 +9,14 @@ import pandas as pd
 import pytest
 
 from jaxmr.engine import compiled
+from jaxmr.outcome import cox
 from tests.helpers import associate, cohort, fit, scan, with_misfit
 
 TABLE = cohort().assign(D=lambda t: 1 * (t.Y > 1), home=lambda t: t.index // 2, Y2=lambda t: t.Y[20:] + t.G2)
 TABLE["exit"] = 2 + TABLE.index % 50
 BINARY, SEVERAL = {"outcomes": ["D"], "family": "binomial"}, {"instruments": ["G1", "G2", "G3"]}
 SURVIVAL = {"outcomes": ["D"], "family": "cox", "time": "exit", "entry": "sex"}
+ENOUGH_FOR_SWEEPS = cox._MOST_AT_ONCE // len(TABLE) + 1  # copies of the table
 
 
 class Lowered(Exception):
@@ -60,6 +62,7 @@ def assert_lowers(function, static, *args):
         ("jaxmr.outcome.regression.fit_exactly", (4,), lambda: scan(TABLE, **SURVIVAL)),
         ("jaxmr.outcome.regression.regress", (), lambda: scan(TABLE, **BINARY, estimand="marginal")),
         ("jaxmr.outcome.regression.regress", (), lambda: scan(TABLE, **SURVIVAL)),
+        ("jaxmr.outcome.regression.regress", (), lambda: scan(pd.concat(ENOUGH_FOR_SWEEPS * [TABLE]), **SURVIVAL)),
     ],
 )
 def test_each_batched_kernel_lowers_for_cuda_without_a_host_callback(target, static, call, monkeypatch, request):

@@ -1,0 +1,76 @@
+"""Many regressions at once: lanes that are handed on, and derivatives in two sweeps."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxmr.cohort.follow_up import FollowUp
+from jaxmr.engine.padding import padded
+from jaxmr.outcome import batched, cox
+from jaxmr.outcome.likelihood import Place
+from jaxmr.outcome.sweeps import in_two_sweeps
+from tests.helpers import fit, scan
+from tests.outcome.cases import COX, MODELS, SEVERAL, TABLE, as_scan, cohort, on_outcome, peer
+
+
+@jax.jit
+def score_and_information(likelihood, predictors, directions):
+    def place(take):
+        return Place(take(predictors), take(directions, axis=1))
+
+    def term(_, found):
+        return (found.directions * found.slopes).sum(axis=1), (found.directions[:, None] * found.curved).sum(axis=2)
+
+    return in_two_sweeps(likelihood, place, term, tile=64)
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 10_000), enters_late=st.booleans(), times=st.sampled_from([2, 20, 10**6]))
+def test_two_sweeps_give_the_closed_form_and_the_slope_of_the_likelihood(seed, enters_late, times):
+    rng = np.random.default_rng(seed)
+    people, fits, step = 300, 2, 1e-5
+    entry = enters_late * rng.integers(0, times, people)
+    is_followed = rng.random(people) < 0.9
+    follow_up = FollowUp(entry, entry + rng.integers(1, times + 1, people), np.zeros(people, bool), is_followed)
+    weight = rng.gamma(2, size=people) * is_followed
+    likelihood = cox._ranked(follow_up, (rng.random(people) < 0.3) & is_followed, weight)
+    predictors, *directions = (padded(rng.normal(size=(people, fits))) for _ in range(4))
+    directions = np.array(directions)
+
+    with jax.enable_x64():
+        score, information = jax.device_get(score_and_information(likelihood, predictors, directions))
+        loglik = jax.jit(cox.CoxLikelihood.loglik)
+        up, down = (
+            np.array([loglik(likelihood, predictors + sign * step * own) for own in directions]) for sign in (1, -1)
+        )
+    assert score == pytest.approx((up - down) / (2 * step), abs=1e-6)
+    for i in range(fits):
+        expected = likelihood.closed_form_information(predictors[:, i], directions[..., i].T)
+        assert information[..., i] == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_cohort_that_takes_two_sweeps_gives_what_statsmodels_gives():
+    table = cohort(n=cox._MOST_AT_ONCE + 1)
+    found = on_outcome(fit(table, **COX, instruments=SEVERAL))
+    expected = peer("cox", table, SEVERAL)
+    assert np.abs(found.estimate - expected.params[:3]).max() < 1e-6 * expected.bse[:3].min()
+    assert found.se.to_numpy() == pytest.approx(expected.bse[:3], rel=3e-5)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_regression_is_the_same_whoever_had_its_lane_before(kind):
+    """The effects run from none to huge, so that the regressions need different numbers of passes."""
+    outcome = TABLE[MODELS[kind]["outcome"]]
+    effects = np.random.default_rng(0).permutation(np.linspace(0, 2, 2 * batched._MOST_LANES + 3))
+    instruments = {f"S{i}": [f"V{i}"] for i in range(len(effects))}
+    variants = {f"V{i}": TABLE.G1 + effect * outcome for i, effect in enumerate(effects)}
+    table = TABLE.assign(**variants, **dict.fromkeys(instruments, TABLE.S))
+
+    together = scan(table, **as_scan(MODELS[kind]), exposures=None, instruments=instruments)
+    assert (together.status == "ok").all()
+    for row in together.itertuples():
+        alone = fit(table, **MODELS[kind], instruments=instruments[row.exposure])
+        assert row.estimate == pytest.approx(alone.estimate, abs=1e-7 * alone.se)
+        assert row.se == pytest.approx(alone.se, rel=1e-7)
