@@ -1,41 +1,44 @@
 """What incompleteness costs, and how well the normal model fits."""
 
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmr.engine.compiled import kernel
-from jaxmr.engine.expansion import Expansion, expand_through
+from jaxmr.engine.expansion import expand_through
 from jaxmr.engine.information import delta_method
 from jaxmr.exposure.comparison import draw_beyond
 from jaxmr.exposure.louis import truncated_moments
 from jaxmr.exposure.models import Model, Point
 from jaxmr.exposure.parameters import Scalar
+from jaxmr.exposure.solved import Linear
 
 Values = Float[np.ndarray, " person"]
 
 
 @kernel("model", stored=True)
-def information_lost(points: Float[Array, "pair canonical"], problems: Any, model: Model) -> Float[Array, " pair"]:
+def information_lost(linear: Linear, problems: Any, model: Model) -> Float[Array, " pair"]:
     """The share of the complete data's information on gamma that is missing, as in the formula of Louis (1982).
 
-    It is 1 - Var(gamma | complete data) / Var(gamma | observed data).
+    It is 1 - Var(gamma | complete data) / Var(gamma | observed data). The solver has found the latter already: it is
+    J I^-1 J', the slope of gamma along its own direction in `linear`.
     """
 
-    def lost(problem: Any, point: Point) -> Scalar:
+    def gamma(point: Point) -> Float[Array, " 1"]:
+        return model.values(point)[model.gamma, None]
+
+    def lost(problem: Any, point: Point, direction: Point) -> Scalar:
         x, to_point = model.around(point)
+        complete = expand_through(lambda point: model.family.expand_complete(point, problem), to_point, x)
+        _, if_complete = delta_method(lambda x: gamma(to_point(x)), x, complete.information)
+        _, as_observed = jax.jvp(gamma, (point,), (direction,))
+        return jnp.maximum(1 - if_complete.squeeze() / as_observed.squeeze(), 0)
 
-        def variance(expand: Callable[[Point, Any], Expansion]) -> Scalar:
-            information = expand_through(lambda point: expand(point, problem), to_point, x).information
-            _, cov = delta_method(lambda x: model.values(to_point(x))[model.gamma, None], x, information)
-            return cov[0, 0]
-
-        return jnp.maximum(1 - variance(model.family.expand_complete) / variance(model.family.expand), 0)
-
-    return model.family.each_pair(lost, problems, points)
+    of_gamma = model.place_of_gamma(linear.directions.shape[1])
+    return model.family.each_pair(lost, problems, linear.point, linear.directions[:, of_gamma])
 
 
 def partial_f(

@@ -101,6 +101,10 @@ class Model(NamedTuple):
         """Its position in `values`."""
         return -len(self.family.last)
 
+    def place_of_gamma(self, reported: int) -> int:
+        """Among so many reported values: all of `values`, or only gamma and the confounding."""
+        return max(0, reported + self.gamma)
+
     def estimated(self, size: int) -> Bool[np.ndarray, " param"]:
         """Which of `values` the model does not hold at zero."""
         estimated = np.ones(size, bool)

@@ -86,7 +86,7 @@ class Fitted:
     @property
     def gamma(self) -> int:
         """Its place among the reported values."""
-        return max(0, self.solved.values.shape[1] + self.model.gamma)
+        return self.model.place_of_gamma(self.solved.values.shape[1])
 
     def effects_used(self, k: int) -> Int[np.ndarray, " 2*k+1"]:
         """Where pi_Y, pi_S and the slope of a pair with `k` instruments lie among the padded effects."""

@@ -108,7 +108,7 @@ class PairModel:
             work.stop_if_cancelled()
             if self.with_information_lost:
                 with jax.enable_x64():
-                    lost = information_lost(solved.linear[0].point, batch.problems, model)
+                    lost = information_lost(solved.linear[0], batch.problems, model)
                 solved = solved._replace(information_lost=lost)
             positions.append(batch.positions)
             results.append(jax.tree.map(itemgetter(batch.slots), jax.device_get(solved)))
@@ -131,7 +131,7 @@ class PairModel:
     def information_lost(self, fitted: Fitted) -> Float[np.ndarray, " pair"]:
         """Of a single pair."""
         with jax.enable_x64():
-            return np.asarray(information_lost(fitted.solved.linear[0].point, fitted.last_problems, fitted.model))
+            return np.asarray(information_lost(fitted.solved.linear[0], fitted.last_problems, fitted.model))
 
     def exposure_scores(
         self, fitted: Fitted, which: Positions, people: Positions, covariates: Float[np.ndarray, "some covariate"]
