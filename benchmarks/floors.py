@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmr import haplotype, measurement
+from jaxmr.engine.box import point_count
+
 
 class Arithmetic(NamedTuple):
     operations: float
@@ -70,3 +73,24 @@ def regressions(results: pd.DataFrame, covariates: int) -> Arithmetic:
 def kinship(results: pd.DataFrame, covariates: int, related: int, entries: int) -> Arithmetic:
     """Each instrument times the inverse covariance, and the result times the covariates."""
     return Arithmetic(len(results) * 2 * (entries + related * (covariates + 2)), 0)
+
+
+def haplotypes(fit: haplotype.Fit) -> Arithmetic:
+    """One Newton fit, with a row for each pair of haplotypes that a person may have."""
+    columns = len(fit.params) + len(fit.frequencies) - 1
+    return newton(pd.Series([fit.iterations + 1]), pd.Series([len(fit.posterior())]), columns)
+
+
+def linkage(results: pd.DataFrame, families: int, members: int, parameters: int) -> Arithmetic:
+    """At each position, a row for each member at each point of a lattice: the coarse one, and at last the fine one."""
+    passes = pd.Series([results["iterations"].sum(), len(results)])
+    points = pd.Series([point_count(members), point_count(members, fine=True)])
+    return newton(passes, families * members * points, parameters)
+
+
+def local_lines(fit: measurement.Fit, smooth: pd.Series) -> Arithmetic:
+    """The naive fit and the corrected one. Each pass has a row for each person in each distinct value's window."""
+    scaled = ((smooth - smooth.min()) / np.ptp(smooth)).to_numpy()
+    rows = np.count_nonzero(np.abs(np.unique(scaled)[:, None] - scaled) < fit.bandwidth)
+    passes = pd.Series([fit.naive.iterations + 1, fit.iterations + 1])
+    return newton(passes, pd.Series([rows, rows]), columns=len(fit.params) + 2)

@@ -90,7 +90,7 @@ def row_of(case: Case, ours: pd.Series, theirs: pd.Series, all_ours: dict[str, l
     against_peer = ["", "", ""]
     if case.peer:
         against_peer = [case.peer.name, f"{1e3 * theirs.median():,.1f}", spread(theirs / ours, ",.0f")]
-    against_floor = f"{ours.median() * case.count / case.floor:.0f}" if case.floor else ""
+    against_floor = f"{ours.median() * case.count / case.floor:.0f}"
     cells = [case.name, case.unit, f"{1e3 * ours.median():.3g}", against_base, *against_peer, against_floor]
     return f"| {' | '.join(cells)} |"
 

@@ -42,8 +42,8 @@ class Case(NamedTuple):
     unit: str
     count: int  # of units in a call
     call: Callable[[], object]
-    peer: Peer | None = None
-    floor: float | None = None  # seconds for a call
+    peer: Peer | None
+    floor: float  # seconds for a call
     base: str | None = None  # the case whose time it is a multiple of
     is_long: bool = False  # so that it has fewer rounds
 
@@ -159,21 +159,25 @@ def other_models() -> Iterator[Case]:
     people = haplotype_speed.sample(family="gaussian", environment="binary")
     fit = partial(haplotype.fit, people, **haplotype_speed.MODEL, family="gaussian")
     peer = Peer("haplo.glm", lambda: haplotype_speed.time_r(people, "gaussian")[0])
-    yield Case("Haplotypes", "fit", 1, fit, peer if haplotype_speed.has_peer() else None, is_long=True)
+    floor = floors.haplotypes(fit()).seconds
+    yield Case("Haplotypes", "fit", 1, fit, peer if haplotype_speed.has_peer() else None, floor, is_long=True)
 
     families = pedigree_speed.trios(100)
     null = pedigree.fit(families, **pedigree_speed.MODEL).params["estimate"]
     start = [null["beta[intercept]"], 0, null["h2_polygenic"]]
     positions = pedigree_speed.POSITIONS[::10]
     peer = Peer("SciPy", lambda: pedigree_speed.scipy_fit(families, 50.0, start)[1])
-    yield Case("Linkage", "position", 10, partial(pedigree_speed.timed_scan, 100, positions), peer, is_long=True)
+    scan = partial(pedigree_speed.timed_scan, 100, positions)
+    floor = floors.linkage(scan()[0], families=100, members=3, parameters=len(start)).seconds
+    yield Case("Linkage", "position", 10, scan, peer, floor, is_long=True)
 
     table = measurement_sample(1600, "binomial")
     table["z"] = (40 * table["z"].rank(pct=True)).round()  # as ages are; the peer fits a curve at each value
     model = {"outcome": "y", "mismeasured": "w", "smooth": "z", "family": "binomial"}
     fit = partial(measurement.fit, table, **model, error_variance=0.5, bandwidth=0.2)
     backfit = partial(measurement_speed.backfit_glm, table["y"], table[["w"]], table["z"], 0.2, 0.5)
-    yield Case("Measurement error", "fit", 1, fit, Peer("statsmodels", partial(timeit.timeit, backfit, number=1)))
+    peer = Peer("statsmodels", partial(timeit.timeit, backfit, number=1))
+    yield Case("Measurement error", "fit", 1, fit, peer, floors.local_lines(fit(), table["z"]).seconds)
 
 
 def groups(folder: Path) -> dict[str, Callable[[], Iterator[Case]]]:
