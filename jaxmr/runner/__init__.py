@@ -7,7 +7,7 @@ Read in this order:
     results.py      the parts, put back in order
     options.py      what the user can set
     memory.py       the budget's shares
-    threads.py      workers on this machine, with devices.py and turns.py
+    threads.py      workers on this machine, with devices.py, turns.py and heap.py
     cluster.py      workers on Dask
     checkpoint.py   parts on disk, with identity.py, which tells one job from another
     shards.py       a job cut into parts that run apart
