@@ -12,18 +12,21 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmr.cohort.codes import BELOW
+from jaxmr.cohort.codes import BELOW, UNMEASURED
 from jaxmr.engine.compiled import kernel
 from jaxmr.engine.normal import log_cdf, mills_ratio
 from jaxmr.engine.sandwich import Clusters, centred_totals
+from jaxmr.engine.tiles import take_tile
 from jaxmr.exposure.blocks.grams import OwnColumns, SharedColumns
 from jaxmr.exposure.model import normal_term
 
 Total = TypeVar("Total")
 ByLane = Float[Array, "lane person"]
 Coefficients = Float[Array, "1+out lane column"]  # a point, and then some directions
+Indices = Float[Array, "1+out lane person"]
+Scores = Float[Array, "out lane person"]
 Totals = Float[Array, "cluster out*lane"]
 
 TILE = 512  # people; every standard room is a multiple of it
@@ -58,9 +61,11 @@ class PersonChecks(NamedTuple):
     kurtosis: Float[Array, " lane"]  # E z^4 - 3
 
 
-class _AssayedSums(NamedTuple):
-    scores: Totals
-    moments: Float[Array, "3 lane person"]  # the weights, and their products with z^3 and z^4, summed over tiles
+class _OfAssayed(NamedTuple):
+    max_influence: Float[Array, " lane"]
+    weight: Float[Array, " lane"]
+    third: Float[Array, " lane"]  # the weighted sum of z^3
+    fourth: Float[Array, " lane"]
 
 
 class _Tile(NamedTuple):
@@ -71,20 +76,23 @@ class _Tile(NamedTuple):
     clusters: Int[Array, " person"]
     side: Float[Array, " person"] | float = 0  # meaningful only for the censored
 
-    def products(self, coefficients: Coefficients) -> Float[Array, "1+out lane person"]:
+    def products(self, coefficients: Coefficients) -> Indices:
         others = jnp.delete(coefficients, self.outcome_column, axis=-1)
         of_shared = (others.reshape(-1, len(self.shared)) @ self.shared).reshape(*others.shape[:2], TILE)
         return of_shared + coefficients[..., self.outcome_column, None] * self.outcomes
 
-    def scores(self, term: "_Term", coefficients: Coefficients) -> Float[Array, "out lane person"]:
-        """Along each direction, by the chain rule through the residual and the last coefficient."""
-        indices = self.products(coefficients)
+    def scores(self, term: "_Term", coefficients: Coefficients, indices: Indices | None = None) -> Scores:
+        """Along each direction, by the chain rule through the residual and the last coefficient.
+
+        Give `products(coefficients)` as `indices` if it is at hand, since XLA would take the product again.
+        """
+        indices = self.products(coefficients) if indices is None else indices
         last = coefficients[..., -1:]
         at = indices[0], jnp.broadcast_to(last[0], indices[0].shape)
         by_residual, by_last = jax.grad(lambda at: term(self, *at).sum())(at)
         return by_residual * indices[1:] + by_last * last[1:]
 
-    def add_to_clusters(self, totals: Totals, scores: Float[Array, "out lane person"]) -> Totals:
+    def add_to_clusters(self, totals: Totals, scores: Scores) -> Totals:
         by_person = scores.reshape(-1, TILE).T
         return totals.at[self.clusters].add(by_person, mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -120,25 +128,36 @@ def sandwiches(lanes: Lanes, own: OwnColumns, over: Pass, clusters: Clusters) ->
 
 @kernel(stored=True, small=True)
 def check_people(lanes: Lanes, own: OwnColumns, over: Pass) -> PersonChecks:
-    """For one direction of (u, w)."""
+    """For one direction of (u, w). Someone who is not assayed has an influence through u alone."""
     tiles = _Tiles(lanes, own, over.exposure, Clusters())
+    is_unmeasured = tiles.is_unmeasured()
 
-    def add(term: _Term, powers: _Powers, sums: _AssayedSums, tile: _Tile) -> _AssayedSums:
-        third, fourth = powers(tile, tile.products(over.w)[0])
-        moments = jnp.stack([tile.weights, tile.weights * third, tile.weights * fourth])
-        return _AssayedSums(tile.add_to_clusters(sums.scores, tile.scores(term, over.w)), sums.moments + moments)
+    def add_assayed(term: _Term, powers: _Powers, so_far: _OfAssayed, tile: _Tile) -> _OfAssayed:
+        without_exposure = tile._replace(shared=tile.shared[:-1])
+        indices = tile.products(over.w)
+        influence = without_exposure.scores(_normal, over.u) + tile.scores(term, over.w, indices)
+        third, fourth = powers(tile, indices[0])
+        return _OfAssayed(
+            max_influence=_keep_largest(so_far.max_influence, influence),
+            weight=so_far.weight + tile.weights.sum(axis=1),
+            third=so_far.third + (tile.weights * third).sum(axis=1),
+            fourth=so_far.fourth + (tile.weights * fourth).sum(axis=1),
+        )
 
-    sums = _AssayedSums(tiles.no_totals(over.w), jnp.zeros((3, len(lanes.outcomes), TILE)))
-    sums = tiles.over_listed(over.exact, partial(add, _normal, _exact_powers), sums)
-    sums = tiles.over_listed(over.censored, partial(add, _censored, _powers_beyond_limit), sums)
+    def add_unmeasured(largest: Float[Array, " lane"], tile: _Tile) -> Float[Array, " lane"]:
+        first_person = tile.clusters[0]
+        is_counted = jax.lax.dynamic_slice_in_dim(is_unmeasured, first_person, TILE, allow_negative_indices=False)
+        return _keep_largest(largest, is_counted * tile.scores(_normal, over.u))
 
-    def keep_largest(largest: ByLane, tile: _Tile) -> ByLane:
-        through_w = jax.lax.dynamic_slice_in_dim(sums.scores, tile.clusters[0], TILE).T
-        return jnp.maximum(largest, jnp.abs(tile.scores(_normal, over.u)[0] + through_w))
+    assayed = _OfAssayed(*jnp.zeros((4, len(lanes.outcomes))))
+    assayed = tiles.over_listed(over.exact, partial(add_assayed, _normal, _exact_powers), assayed)
+    assayed = tiles.over_listed(over.censored, partial(add_assayed, _censored, _powers_beyond_limit), assayed)
+    max_influence = tiles.over_everyone(add_unmeasured, assayed.max_influence)
+    return PersonChecks(max_influence, assayed.third / assayed.weight, assayed.fourth / assayed.weight - 3)
 
-    largest = tiles.over_everyone(keep_largest, jnp.zeros((len(lanes.outcomes), TILE)))
-    weight, third, fourth = sums.moments.sum(axis=-1)
-    return PersonChecks(largest.max(axis=1), third / weight, fourth / weight - 3)
+
+def _keep_largest(so_far: Float[Array, " lane"], influence: Float[Array, "1 lane person"]) -> Float[Array, " lane"]:
+    return jnp.maximum(so_far, jnp.abs(influence[0]).max(axis=1))
 
 
 def _normal(tile: _Tile, residual: ByLane, inverse_sd: ByLane) -> ByLane:
@@ -175,9 +194,12 @@ class _Tiles:
     def no_totals(self, coefficients: Coefficients) -> Totals:
         return jnp.zeros((self._clusters.count or self._room, coefficients[1:, :, 0].size))
 
+    def is_unmeasured(self) -> Bool[Array, " person"]:
+        return jnp.ones(self._room, bool).at[self._assayed].min(self._codes == UNMEASURED)
+
     def over_everyone(self, add: Callable[[Total, _Tile], Total], total: Total) -> Total:
         def add_tile(i: Int[Array, ""], total: Total) -> Total:
-            take = partial(jax.lax.dynamic_slice_in_dim, start_index=i * TILE, slice_size=TILE, axis=-1)
+            take = partial(take_tile(i, TILE), axis=-1)
             return add(total, self._tile(take, i * TILE + np.arange(TILE)))
 
         return jax.lax.fori_loop(0, self._room // TILE, add_tile, total)
