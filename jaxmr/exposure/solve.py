@@ -4,7 +4,7 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Real
 
 from jaxmr.engine.compiled import kernel
 from jaxmr.engine.expansion import Expansion, expand_through, side_by_side
@@ -79,7 +79,7 @@ def _starts(problem: Problem, free: Maximum, k: int) -> Starts:
     return find_starts(free.point, free.at.information, k, problem.data)
 
 
-def _start(starts: Starts, i: Int[Array, ""]) -> Canonical:
+def _start(starts: Starts, i: Real[Array, ""]) -> Canonical:
     """The last entries of u and w are inverse standard deviations, and must stay positive."""
     moved = project(starts, starts.angle(i))
     free = split(starts.free)
@@ -112,7 +112,7 @@ def _by_newton_on_profile(
         return profile.with_covariates(model.from_restricted(x[:size]), x[size:])
 
     def climb(i: Int[Array, ""]) -> tuple[Solution, Expansion]:
-        start = _start(starts, i)
+        start = _start(starts, starts.nearest_peak(i))  # which saves one pass over the censored rows in three
         x = jnp.append(to_restricted(start, model.k), profile.best_covariates(start.w))
         return settings.newton.climb(partial(expand_through, partial(profile.expand, problem=problem), to_point), x)
 

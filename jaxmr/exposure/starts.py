@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, Real
 
 from jaxmr.engine.expansion import Expansion
 from jaxmr.engine.information import factorize
@@ -35,11 +35,18 @@ class Starts(NamedTuple):
     with_u: Float[Array, "canonical instrument"]  # its covariance with u_G
     with_w: Float[Array, "canonical instrument"]  # and with w_G
     se_ratio: Scalar  # of u_G to w_G. Stretched by it, the grid of angles is even in standard errors.
-    misfit: Float[Array, " grid"]  # a chi-squared; infinite at the angles not worth trying
+    everywhere: Float[Array, " grid"]  # the misfit, a chi-squared
+    misfit: Float[Array, " grid"]  # the same, but infinite at the angles not worth trying
 
-    def angle(self, i: Int[Array, ""]) -> Scalar:
+    def angle(self, i: Real[Array, ""]) -> Scalar:
         on_grid = i * _SPACING
         return jnp.arctan2(jnp.sin(on_grid) * self.se_ratio, jnp.cos(on_grid))
+
+    def nearest_peak(self, i: Int[Array, ""]) -> Scalar:
+        """The place between the grid's points at which a parabola has its least misfit; or `i`, if that is no peak."""
+        before, here, after = self.everywhere[(i + np.array([-1, 0, 1])) % _GRID.size]
+        is_peak = (here < before) & (here <= after)
+        return i + jnp.where(is_peak, (before - after) / (2 * (before - 2 * here + after)), 0)
 
 
 class _Pull(NamedTuple):
@@ -68,7 +75,7 @@ def find_starts(
     with_u = cov[:, :k]
     with_w = cov[:, k:]
     se_ratio = jnp.sqrt(with_u[in_u[0], 0] / with_w[in_w[0], 0])
-    starts = Starts(free, with_u, with_w, se_ratio, misfit=jnp.zeros(_GRID.size))
+    starts = Starts(free, with_u, with_w, se_ratio, everywhere=jnp.zeros(_GRID.size), misfit=jnp.zeros(_GRID.size))
     if data is None:
         angles = starts.angle(jnp.arange(_GRID.size))
         misfit = jax.vmap(lambda angle: _violation(free, angle, k) @ _pull(starts, angle).multiplier)(angles)
@@ -78,7 +85,7 @@ def find_starts(
         doubt = _DOUBT * data.n_exact
     is_peak = (misfit <= jnp.roll(misfit, 1)) & (misfit <= jnp.roll(misfit, -1))
     is_worth_trying = is_peak | (_SPREAD & (misfit.min() > doubt))
-    return starts._replace(misfit=jnp.where(is_worth_trying, misfit, jnp.inf))
+    return starts._replace(everywhere=misfit, misfit=jnp.where(is_worth_trying, misfit, jnp.inf))
 
 
 def _independent_misfit(
