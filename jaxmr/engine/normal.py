@@ -6,7 +6,6 @@ to 1/t. The second derivative of log Phi at -t is -(t + r) r. Having r itself av
 """
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -14,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmr.engine.elementary import log1p, polynomial
 from jaxmr.engine.precision import in_double_precision
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 _PIVOT = 5.0  # s = (t - pivot) / (t + pivot) maps the half line to [-1, 1)
 _DEGREE = 24  # the relative error of the interpolant is 1e-14
-_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))  # its bits
 
 
 def _reference_excess(t: float) -> float:
@@ -47,32 +46,6 @@ def _interpolate() -> list[float]:
 _COEFFICIENTS = _interpolate()
 
 
-def _log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """For x >= -1/2. XLA's own takes one double at a time on a CPU, and a tenth of a scan's kernel.
-
-    Write 1 + x = 2^k m, with m within a factor of root 2 of 1. Then log m = 2 atanh((m - 1) / (m + 1)).
-
-    m must be a product, which has a derivative: within a `scan`, a Hessian sees this code and not the rule of `_tail`.
-    """
-    if x.dtype != jnp.float64:
-        return jnp.log1p(x)
-    whole = jnp.minimum(1 + x, 1e300)
-    k = (whole.view(jnp.int64) - _ROOT_HALF) >> 52
-    excess = jnp.where(k == 0, x, whole * ((1023 - k) << 52).view(jnp.float64) - 1)
-    s = excess / (2 + excess)
-    return k.astype(jnp.int32) * math.log(2) + s * _polynomial([2 / n for n in range(21, 0, -2)], s * s)
-
-
-def _polynomial(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Of even degree. Its even and odd powers need not wait for each other, which takes 4% off a pass over rows."""
-    square = x * x
-    return _horner(coefficients[::2], square) + x * _horner(coefficients[1::2], square)
-
-
-def _horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[1:], jnp.full_like(x, coefficients[0]))
-
-
 class _Tail(NamedTuple):
     log_cdf: Float[Array, "*shape"]
     mills: Float[Array, "*shape"]  # m(x) = phi(x) / Phi(x)
@@ -86,14 +59,14 @@ def _tail(x: Float[ArrayLike, "*shape"]) -> _Tail:
     x = jnp.asarray(x)
     t = jnp.abs(x)
     inverse = 1 / (t + _PIVOT)
-    excess = _polynomial(_COEFFICIENTS, 1 - 2 * _PIVOT * inverse) * inverse
+    excess = polynomial(_COEFFICIENTS, 1 - 2 * _PIVOT * inverse) * inverse
     hazard = t + excess
     log_density = -0.5 * t * t - LOG_SQRT_2PI
     density = jnp.exp(log_density)
     beyond = density / hazard
 
     left = x < 0
-    logarithm = _log1p(jnp.where(left, hazard - 1, -beyond))  # the dear step: one serves both sides
+    logarithm = log1p(jnp.where(left, hazard - 1, -beyond))  # the dear step: one serves both sides
     mills = jnp.where(left, hazard, density / (1 - beyond))
     return _Tail(jnp.where(left, log_density - logarithm, logarithm), mills, jnp.where(left, excess, x + mills))
 

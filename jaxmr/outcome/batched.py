@@ -109,7 +109,7 @@ def working_bytes(people: int, exposures: int, width: int) -> int:
     return 8 * people * min(exposures, _MOST_LANES) * 4 * (1 + width)
 
 
-@kernel(stored=True)
+@kernel(stored=True, scatters=True)
 def regress(
     likelihood: Likelihood,
     null: NullFit,
@@ -123,7 +123,7 @@ def regress(
     Each pass serves those that have had the fewest, so one that has finished leaves its lane to another. Most need a
     pass less than the slowest of eight. That takes a tenth off a logistic scan of 9,000 people, and more off Cox's.
     """
-    reach = jnp.abs(genotypes).max(axis=-1)
+    reach = jnp.maximum(genotypes.max(axis=-1), -genotypes.min(axis=-1))  # `abs` would copy them
 
     def advance(step_from: Callable[[_Data, Regressions], Regressions], below: int, start: _Progress) -> _Progress:
         def is_due(state: _Progress) -> Bool[Array, " pair"]:

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmr.engine.tiles import Take, Total, take_all
 
@@ -105,8 +105,22 @@ def information(
 ) -> Float[Array, "column column"]:
     """X'W X: the information on the coefficients of these columns, for one fit."""
     count = columns.shape[1]
-    rows = jax.lax.map(lambda block: curvature_along(likelihood, predictor, block).T @ columns, in_blocks(columns))
-    return rows.reshape(-1, count)[:count]
+    size = min(count, _COLUMNS_AT_A_TIME)
+
+    def with_block(first: Int[Array, ""]) -> Float[Array, "column size"]:
+        def place(take: Take) -> Place:
+            block = jax.lax.dynamic_slice_in_dim(take(columns), first, size, axis=1)
+            return Place(jnp.broadcast_to(take(predictor)[:, None], block.shape), block[None])
+
+        def products(take: Take, found: Derivatives) -> Float[Array, "column size"]:
+            # Without the barrier, XLA folds the transpose into the product, which is then three times as slow on a CPU
+            return jax.lax.optimization_barrier(take(columns).T) @ found.curved[0]
+
+        return likelihood.add_up_derivatives(place, products)
+
+    firsts = np.minimum(np.arange(0, count, size), count - size)  # the last block overlaps the one before
+    blocks = jax.lax.map(with_block, firsts)
+    return jnp.empty((count, count)).at[firsts[:, None] + np.arange(size)].set(blocks.mT)
 
 
 def scores(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from jaxmr.cohort.cohort import Cohort
+from jaxmr.engine.elementary import log1p
 from jaxmr.engine.padding import padded
 from jaxmr.engine.tiles import Take, Total, sum_over_people
 from jaxmr.outcome.likelihood import Likelihood, Predictors
@@ -52,7 +53,7 @@ class Logistic(Regression):
 
 @jax.custom_jvp
 def _log_one_plus_exp(x: Predictors) -> Predictors:
-    return jnp.logaddexp(0, x)
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))  # `jnp.logaddexp` makes a saddlepoint take half as long again
 
 
 @_log_one_plus_exp.defjvp

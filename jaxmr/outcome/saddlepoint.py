@@ -65,7 +65,7 @@ def _non_normality(law: ScoreLaw) -> Scalar:
     return third**2 + jnp.abs(fourth)
 
 
-@kernel(stored=True, small=True)
+@kernel(stored=True, small=True, scatters=True)
 def _saddlepoints(law: ScoreLaw) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
     """w^2 / 2 and u, where K'(t) is the score's size and minus that. u is NaN if the score cannot go further."""
     at_null, score = jax.jvp(law.loglik, (0.0,), (1.0,))
