@@ -34,7 +34,7 @@ _LONG_TILE = 512  # and from everyone or the assayed; every standard room is a m
 _MEDIUM_TILE = 256  # in place of the short one, from this room on:
 _LARGE_ROOM = 32_768
 _BAND = 32_768  # people, whose columns stay in cache
-_FEW_COLUMNS = 2  # up to this many, plain sums beat a batch of matrix products, by 6% of the kernel
+_FEW_COLUMNS = 6  # up to this many, plain sums beat a batch of matrix products, by 6% to 15% of the kernel
 
 
 class PeopleList(NamedTuple):
