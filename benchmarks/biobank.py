@@ -48,7 +48,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="for the continuous outcomes")
     parser.add_argument("--only", nargs="+", choices=families, default=families)
-    parser.add_argument("--diseases", type=int, default=10, help="of the 100, since they are slow")
+    parser.add_argument("--diseases", type=int, default=OUTCOMES, help="fewer, since all take half an hour")
     parser.add_argument("--memory", nargs="+", default=["2GB"])
     parser.add_argument("--runs", type=int, default=3, help="after one that compiles; the median counts")
     args = parser.parse_args()
