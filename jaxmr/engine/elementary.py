@@ -33,4 +33,6 @@ def polynomial(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Ar
 
 
 def _horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[1:], jnp.full_like(x, coefficients[0]))
+    return reduce(
+        lambda total, coefficient: total * x + coefficient, coefficients[1:], jnp.full_like(x, coefficients[0])
+    )

@@ -44,9 +44,9 @@ class Starts(NamedTuple):
 
     def nearest_peak(self, i: Int[Array, ""]) -> Scalar:
         """The place between the grid's points at which a parabola has its least misfit; or `i`, if that is no peak."""
-        before, here, after = self.everywhere[(i + np.array([-1, 0, 1])) % _GRID.size]
-        is_peak = (here < before) & (here <= after)
-        return i + jnp.where(is_peak, (before - after) / (2 * (before - 2 * here + after)), 0)
+        before, after = self.everywhere[(i + np.array([-1, 1])) % _GRID.size] - self.everywhere[i]
+        is_peak = (before > 0) & (after >= 0)
+        return i + jnp.where(is_peak, (before - after) / (before + after) / 2, 0)
 
 
 class _Pull(NamedTuple):

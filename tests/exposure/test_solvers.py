@@ -1,6 +1,10 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
+from hypothesis import assume, example, given
+from hypothesis import strategies as st
 
 import jaxmr
 from benchmarks.local_maxima import hard_case, profile
@@ -53,6 +57,26 @@ def test_further_starts_find_the_higher_of_two_maxima(solver, seed):
     assert np.sum((heights > np.roll(heights, 1)) & (heights > np.roll(heights, -1))) == 2
     result = jaxmr.fit(table, outcome="Y", exposure="S", instruments=names, assay=CODED, solver=solver)
     assert result.loglik >= heights.max() - 1e-8
+
+
+@given(seed=st.integers(0, 3000))
+@example(seed=116)
+def test_a_scan_which_starts_between_the_grids_angles_ends_where_a_fit_does(seed):
+    table = hard_case(seed)
+    model = {"instruments": ["G0", "G1", "G2"], "assay": CODED}
+    with warnings.catch_warnings(action="ignore", category=jaxmr.DataWarning):
+        (row,) = jaxmr.scan(table, outcomes=["Y"], exposures=["S"], **model).itertuples()
+        assume(row.status == "ok")
+        alone = jaxmr.fit(table, outcome="Y", exposure="S", **model)
+    assert row.loglik == pytest.approx(alone.loglik, abs=1e-7)
+    assert row.estimate == pytest.approx(alone.estimate, abs=1e-6 * alone.se)
+    assert row.se == pytest.approx(alone.se, rel=1e-6)
+
+
+def test_with_valid_instruments_a_scans_start_is_one_step_from_the_maximum():
+    """The speed of a scan with several instruments rests on it."""
+    results = scan(cohort(0, 4000), instruments=["G1", "G2", "G3"])
+    assert results.iterations.tolist() == [1]
 
 
 @pytest.mark.parametrize("solver", ["newton", "em"])

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 from jaxmr.cohort.follow_up import FollowUp
 from jaxmr.engine.padding import padded
 from jaxmr.outcome import batched, cox
-from jaxmr.outcome.likelihood import Place
+from jaxmr.outcome.likelihood import Place, information
+from jaxmr.outcome.logistic import LogisticLikelihood
 from jaxmr.outcome.sweeps import in_two_sweeps
 from tests.helpers import fit, scan
 from tests.outcome.cases import COX, MODELS, SEVERAL, TABLE, as_scan, cohort, on_outcome, peer
@@ -49,6 +51,25 @@ def test_two_sweeps_give_the_closed_form_and_the_slope_of_the_likelihood(seed, e
     for i in range(fits):
         expected = likelihood.closed_form_information(predictors[:, i], directions[..., i].T)
         assert information[..., i] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("count", [3, 19])
+def test_information_in_blocks_that_overlap_is_the_closed_form(count):
+    rng = np.random.default_rng(count)
+    weight, is_case, predictor = rng.gamma(2, size=300), rng.random(300) < 0.3, rng.normal(size=300)
+    likelihood = LogisticLikelihood(padded(weight), padded(is_case))
+    place = padded(predictor), padded(rng.normal(size=(300, count)))
+    with jax.enable_x64():
+        found = np.asarray(jax.jit(information)(likelihood, *place))
+    assert found == pytest.approx(likelihood.closed_form_information(*place), abs=1e-10)
+
+
+def test_the_logistic_likelihood_keeps_its_digits_in_both_tails():
+    predictors = np.r_[-np.geomspace(700, 1e-9, 200), 0, np.geomspace(1e-9, 700, 200)]
+    control = LogisticLikelihood(np.ones(1), np.zeros(1, bool))
+    with jax.enable_x64():
+        found = np.asarray(jax.jit(LogisticLikelihood.loglik)(control, predictors[None]))
+    assert found == pytest.approx(special.log_expit(-predictors), rel=1e-14, abs=0)
 
 
 def test_a_cohort_that_takes_two_sweeps_gives_what_statsmodels_gives():
