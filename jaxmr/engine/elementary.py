@@ -27,12 +27,14 @@ def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def polynomial(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Of even degree. Its even and odd powers need not wait for each other, which takes 4% off a pass over rows."""
+    """Of even degree, with the highest power first.
+
+    Its even and odd powers need not wait for each other, which takes 4% off a pass over censored rows.
+    """
     square = x * x
     return _horner(coefficients[::2], square) + x * _horner(coefficients[1::2], square)
 
 
 def _horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return reduce(
-        lambda total, coefficient: total * x + coefficient, coefficients[1:], jnp.full_like(x, coefficients[0])
-    )
+    highest, *others = coefficients
+    return reduce(lambda total, coefficient: total * x + coefficient, others, jnp.full_like(x, highest))

@@ -53,9 +53,8 @@ class Logistic(Regression):
 
 @jax.custom_jvp
 def _log_one_plus_exp(x: Predictors) -> Predictors:
-    return jnp.maximum(x, 0) + log1p(
-        jnp.exp(-jnp.abs(x))
-    )  # `jnp.logaddexp` makes a saddlepoint take half as long again
+    """With `jnp.logaddexp`, a saddlepoint takes half as long again."""
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
 
 
 @_log_one_plus_exp.defjvp
