@@ -73,10 +73,10 @@ def test_a_scan_which_starts_between_the_grids_angles_ends_where_a_fit_does(seed
     assert row.se == pytest.approx(alone.se, rel=1e-6)
 
 
-def test_with_valid_instruments_a_scans_start_is_one_step_from_the_maximum():
+def test_with_valid_instruments_one_newton_step_follows_the_step_to_the_peak():
     """The speed of a scan with several instruments rests on it."""
     results = scan(cohort(0, 4000), instruments=["G1", "G2", "G3"])
-    assert results.iterations.tolist() == [1]
+    assert results.iterations.tolist() == [2]
 
 
 @pytest.mark.parametrize("solver", ["newton", "em"])
