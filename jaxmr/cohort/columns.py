@@ -130,7 +130,9 @@ def standardize_calls(name: str, calls: Int[np.ndarray, " person"], out: Values 
     squares = int(carriers + 3 * twos)
     centre = total / calls.size
     scale = math.sqrt(squares * calls.size - total**2) / calls.size or 1.0
-    values = np.subtract(calls, centre, out=out)
+    values = np.empty(calls.size) if out is None else out
+    values[:] = calls  # a cast within the subtraction takes a quarter longer
+    values -= centre
     values *= 1 / scale
     return Column(name, values, _everyone(calls.size), centre, scale)
 

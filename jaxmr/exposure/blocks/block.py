@@ -91,15 +91,16 @@ class Block:
 
         own = columns.for_kernels
         assayed = columns.assayed.rows
-        codes = np.asarray(own.codes)[: len(exposures), : len(assayed)]
+        is_exact = np.asarray(own.codes)[: len(exposures), : len(assayed)] == EXACT
         self.genotypes = np.asarray(own.genotypes)[..., : group.n_people]
         self.censored = [_censored_rows(exposure.measured) for exposure in exposures]
         # Each exposure's exact values, whether or not those people have an outcome
-        self.n_exact_values = np.array([np.count_nonzero(row) for row in codes == EXACT])
+        self.n_exact_values = np.array([np.count_nonzero(row) for row in is_exact])
 
         shared = group.on_device()
-        exact = list_people(codes == EXACT, shape.exposures, len(own.assayed))
-        lists = Assayed(np.int32(len(assayed)), exact, group.list_with_outcome(assayed))  # type: ignore[arg-type]
+        exact = list_people(is_exact, shape.exposures, len(own.assayed))
+        with_outcome, self.known_among_assayed = group.among(assayed)
+        lists = Assayed(np.int32(len(assayed)), exact, with_outcome)  # type: ignore[arg-type]
         with jax.enable_x64(), giving_way():
             self.own_on_device = jax.device_put(own)
             self.grams_on_device, totals = sum_block(shared.columns, shared.sums, self.own_on_device, lists)

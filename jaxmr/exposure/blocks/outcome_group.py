@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmr.cohort.columns import Outcome
 from jaxmr.cohort.covariates import Design
 from jaxmr.cohort.sampling import Sampling
-from jaxmr.engine.padding import aligned_zeros, room_for
+from jaxmr.engine.padding import aligned_zeros, padded, room_for
 from jaxmr.exposure.blocks.grams import PeopleList, SharedColumns, SharedSums, list_people, sum_shared
 
 # So many stay in cache while they are transposed. All of 116 columns at once take four times as long.
@@ -24,6 +24,13 @@ _COLUMNS_AT_A_TIME = 16
 class OnDevice(NamedTuple):
     columns: SharedColumns
     sums: SharedSums
+
+
+class WithOutcomes(NamedTuple):
+    """Which of the assayed have each outcome, by their places among them."""
+
+    lists: PeopleList
+    known: Bool[np.ndarray, "assayed outcome"]  # a row a person, which halves the time to gather 50 lanes
 
 
 class OutcomeGroup:
@@ -49,7 +56,7 @@ class OutcomeGroup:
         self.outcomes = [replace(outcome, values=values, known=known) for outcome, values, known in own_columns]
         self._lock = threading.Lock()
         self._on_devices: dict[Any, OnDevice] = {}
-        self._last_assayed: tuple[Int[np.ndarray, " assayed"], PeopleList] | None = None
+        self._last_assayed: tuple[Int[np.ndarray, " assayed"], WithOutcomes] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Design, Sampling, Sequence[Outcome], int]]:
         """Only the columns travel to a worker."""
@@ -74,17 +81,13 @@ class OutcomeGroup:
             sums += [values.sum(axis=0), squares.sum(axis=0), (squares**2).sum(axis=0)]
         return sums.T[: len(self.outcomes)]
 
-    def list_with_outcome(self, assayed: Int[np.ndarray, " assayed"]) -> PeopleList:
-        """The places, among these people, of those who have each outcome.
-
-        The last lists are kept, since one block after another usually has the same people assayed.
-        """
+    def among(self, assayed: Int[np.ndarray, " assayed"]) -> WithOutcomes:
+        """The last answer is kept, since one block after another usually has the same people assayed."""
         last = self._last_assayed
         if last is None or not np.array_equal(last[0], assayed):
-            lists = list_people(
-                np.asarray(self._columns.known).take(assayed, axis=1), self.slots, room_for(len(assayed))
-            )
-            last = self._last_assayed = assayed, lists
+            known = np.asarray(self._columns.known).take(assayed, axis=1)
+            found = WithOutcomes(list_people(known, self.slots, room_for(len(assayed))), padded(known.T))
+            last = self._last_assayed = assayed, found
         return last[1]
 
     def _padded_columns(self, outcomes: Sequence[Outcome]) -> SharedColumns:

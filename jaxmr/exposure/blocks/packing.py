@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy import special
 
 from jaxmr.engine.compiled import kernel
@@ -48,6 +48,7 @@ class _Layout(NamedTuple):
     group_of_tile: Int[Array, " tile"]
     places: Int[Array, "tile row"]  # among the assayed
     side: Float[Array, "tile row"]  # zero on padding
+    known: Bool[Array, "assayed outcome"]
 
 
 def lanes_for(outcomes: Int[np.ndarray, " exposure"]) -> int:
@@ -123,7 +124,7 @@ class _Packer:
             places.ravel()[rows] = censored.places
             side.ravel()[rows] = censored.side
 
-        layout = _Layout(exposure, padded.outcome, group_of_tile, places, side)  # type: ignore[arg-type]
+        layout = _Layout(exposure, padded.outcome, group_of_tile, places, side, block.known_among_assayed)  # type: ignore[arg-type]
         with jax.enable_x64():
             shared = block.group.on_device().columns
             grams, slack, pool = gather(shared, block.own_on_device, block.grams_on_device, layout)
@@ -151,7 +152,7 @@ def gather(
         pick(shared.values, people, np.arange(p)[:, None]),
         pick(own.values, exposure, places),
     ]
-    weight = pick(shared.known, outcome, people) * (pick(shared.weights, people) * jnp.abs(layout.side)[:, None])
+    weight = pick(layout.known, places, outcome) * (pick(shared.weights, people) * jnp.abs(layout.side)[:, None])
     tiles = jnp.concatenate(columns, axis=1), pick(shared.values, people, p + outcome), layout.side, weight
     grams = BlockGrams(*(pick(gram, layout.exposure[:, None], layout.outcomes) for gram in grams))
     return grams, jnp.zeros_like(grams.gram_exact), tiles
