@@ -39,6 +39,7 @@ class Links:
             self.relatives, columns = np.unique(rows.col[is_off], return_inverse=True)
             shape = len(people), len(self.relatives)
             self._sparse = sparse.csr_array((rows.data[is_off], (rows.row[is_off], columns)), shape=shape)
+            self._by_relative = self._sparse.T.tocsr()
         else:
             self.relatives = np.arange(kinship.n)
             self._sparse = None
@@ -48,7 +49,7 @@ class Links:
     def to_relatives(self, columns: Any) -> Any:
         """E x, for x on the people. It may be sparse."""
         if self._sparse is not None:
-            return self._sparse.T @ columns
+            return self._by_relative @ columns
         everyone = np.zeros((self._kinship.n, columns.shape[1]))
         everyone[self.people] = columns.toarray() if sparse.issparse(columns) else columns
         return self._dense_times(everyone)
@@ -89,13 +90,14 @@ class Sample:
     ) -> None:
         self.links = links
         self._is_member = is_member
+        self._others = np.flatnonzero(~is_member)
         self._covariates = covariates
         self._plates = None  # their orthonormal indicators
         if plate is not None:
             members = np.flatnonzero(is_member)
             _, level, counts = np.unique(plate[members], return_inverse=True, return_counts=True)
             self._plates = sparse.csr_array((counts[level] ** -0.5, (members, level)), (len(plate), len(counts)))
-        within = self._within_plates(covariates)
+        within = self._within_plates(covariates.copy())
         self._whitening = whitening(within.T @ within)
 
         bases = self._bases()
@@ -114,9 +116,10 @@ class Sample:
 
     def adjust(self, columns: Columns) -> Columns:
         """Less their regression on the covariates and plates; and zero for those who are not members."""
-        columns = self._within_plates(columns)
-        coefficients = self._whitening @ (self._whitening.T @ (self._covariates.T @ columns))
-        return self._within_plates(columns - self._covariates @ coefficients)
+        adjusted = self._within_plates(columns.copy())
+        coefficients = self._whitening @ (self._whitening.T @ (self._covariates.T @ adjusted))
+        adjusted -= self._covariates @ coefficients
+        return self._within_plates(adjusted)
 
     def excess(self, columns: Columns) -> Columns:
         """E x less its mean diagonal's part, for adjusted columns, on the relatives."""
@@ -145,13 +148,15 @@ class Sample:
         return 1 / squares if squares > 1e-6 else 0.0
 
     def _within_plates(self, columns: Columns) -> Columns:
-        """Less their plates' means; and zero for those who are not members."""
-        columns = columns * self._is_member[:, None]
-        return columns if self._plates is None else columns - self._plates @ (self._plates.T @ columns)
+        """In place: less their plates' means; and zero for those who are not members."""
+        columns[self._others] = 0
+        if self._plates is not None:
+            columns -= self._plates @ (self._plates.T @ columns)
+        return columns
 
     def _bases(self) -> list[Any]:
         """Orthonormal, and orthogonal to each other. They are not kept, so that a sample for each outcome is small."""
-        of_covariates = self._within_plates(self._covariates) @ self._whitening
+        of_covariates = self._within_plates(self._covariates @ self._whitening)
         return [of_covariates] if self._plates is None else [self._plates, of_covariates]
 
     def _inner(self, on_people: Any, on_relatives: Any) -> Any:

@@ -20,9 +20,9 @@ class Relatives:
 
     @property
     def bytes_for_person(self) -> int:
-        """That an outcome may keep: two columns, and its own eigenvectors."""
+        """That an outcome may keep: two columns, and a sparse matrix with the pattern of the families."""
         families = self.kinship.families
-        return 16 + (8 * families.size // self.kinship.n if families else 0)
+        return 16 + (16 * families.size // self.kinship.n if families else 0)
 
     @cached_property
     def links(self) -> Links:

@@ -6,10 +6,12 @@ et al. 2010). With P = V^-1 - V^-1 Z (Z'V^-1 Z)^-1 Z'V^-1, that is (G'P G)^-1 G'
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from operator import matmul
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxmr.cohort.cohort import Cohort
 from jaxmr.kinship.families import Families
@@ -90,12 +92,11 @@ class _ByFamily:
         self._outcome = outcome
         self._people = families.people
         self._known = outcome.known[self._people, None]
-        values, self._vectors = families.among(outcome.known)
+        values, vectors = families.among(outcome.known)
         values = np.maximum(values, 0)
         self._residual = outcome.residual[self._people]
-        rotated = self._vectors.T @ (
-            self._known * np.c_[outcome.relatives.covariates_in_families @ outcome.whitening, self._residual]
-        )
+        columns = np.c_[outcome.relatives.covariates_in_families @ outcome.whitening, self._residual]
+        rotated = vectors.T @ (self._known * columns)
         plain = np.diag(np.append(np.ones(rotated.shape[1] - 1), outcome.residual @ outcome.residual))
 
         def gram(share: float) -> Float[np.ndarray, "column column"]:
@@ -107,7 +108,8 @@ class _ByFamily:
             return np.log1p(share * (values - 1)).sum() + sum(of_covariates) + outcome.df * of_outcome
 
         self.share = _minimise(deviance, _HIGHEST)
-        self._excess = 1 / (1 + self.share * (values - 1)) - 1
+        excess = 1 / (1 + self.share * (values - 1)) - 1  # which is zero for those who lack the outcome
+        self._excess_times = _product_with(vectors, excess)
         best = gram(self.share)
         self._inverse = np.linalg.inv(best[:-1, :-1])
         self._coefficients = self._inverse @ best[:-1, -1]
@@ -119,9 +121,7 @@ class _ByFamily:
         pairs = len(instruments.exposures)
         width = np.shape(instruments.genotypes)[1]
         genotypes = instruments.of_people(self._people).reshape(len(self._people), pairs * width)
-        rotated = self._vectors.T @ genotypes
-        rotated *= self._excess[:, None]  # which is zero for those who lack the outcome
-        excess = self._vectors @ rotated
+        excess = self._excess_times(genotypes)
 
         g = slice(width)
         plain = instruments.grams
@@ -151,7 +151,10 @@ class _ByFamily:
         relatives = self._outcome.relatives
         rows = relatives.related_in_families[places]
         fitted = relatives.covariates_in_families.take(rows, axis=0) @ on_covariates
-        weights = self._known[rows] * (genotypes.take(rows, axis=0) - fitted) + excess.take(rows, axis=0)
+        weights = genotypes.take(rows, axis=0)
+        weights -= fitted
+        weights[~self._known[rows, 0]] = 0
+        weights += excess.take(rows, axis=0)
         return weights.reshape(len(rows), genotypes.shape[1] // width, width)
 
 
@@ -208,6 +211,17 @@ def _minimise(deviance: Callable[[float], float], highest: float) -> float:
         return 0.0
     found = optimize.minimize_scalar(deviance, bounds=(edges[best], edges[best + 2]), options={"xatol": _PRECISION})
     return float(found.x)
+
+
+def _product_with(vectors: Any, values: Float[np.ndarray, " person"]) -> Callable[[Columns], Columns]:
+    """x -> U diag(values) U'x. For small families, that matrix is as sparse as U, and so is formed once."""
+    if sparse.issparse(vectors):
+        return partial(matmul, vectors @ sparse.diags_array(values) @ vectors.T)
+    return partial(_by_spectrum, vectors, values)
+
+
+def _by_spectrum(vectors: Columns, values: Float[np.ndarray, " person"], columns: Columns) -> Columns:
+    return vectors @ (values[:, None] * (vectors.T @ columns))
 
 
 def _weighted_gram(columns: Columns, weights: Float[np.ndarray, " person"]) -> Float[np.ndarray, "column column"]:

@@ -118,11 +118,11 @@ class AmongRelatives:
         links = assayed.links
         sample, weight_across = assayed.with_outcome(outcome)
         scores = sample.adjust(self._scores(self._fitted, which, links.people, assayed.covariates))
-        scores /= np.sqrt(column_products(scores, scores) / sample.df)
+        variances = column_products(scores, scores) / sample.df
         linked_scores = sample.excess(scores)
         of_scores = column_products(sample.on_relatives(scores), linked_scores) * sample.weight_of_moment()
-        of_scores = np.maximum(of_scores, 0)
-        with_outcome = outcome.residual[links.relatives] @ linked_scores * weight_across
+        of_scores = np.maximum(of_scores / variances, 0)
+        with_outcome = outcome.residual[links.relatives] @ linked_scores * weight_across / np.sqrt(variances)
         bound = np.sqrt(of_scores * outcome.genetic)  # no genetic correlation is beyond 1
         with_outcome = np.clip(with_outcome, -bound, bound)
 

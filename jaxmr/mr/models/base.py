@@ -145,10 +145,11 @@ class PairModel:
         points = np.asarray(fitted.solved.linear[-1].point)[which]
         w = points[:, points.shape[1] // 2 :]
         outcome = block.outcomes[fitted.pairs.outcome[which[0]]].values[people]
-        scores = w[:, block.covariates] @ covariates.T + w[:, -2:-1] * outcome
+        scores = w[:, block.covariates] @ covariates.T
         some = block.among(people)
         for own, coefficients, (e, o) in zip(scores, w, fitted.pairs.take(which).each(), strict=True):
             own += coefficients[: block.shape.width] @ some.genotypes[e]
+            own += coefficients[-2] * outcome
             own += coefficients[-1] * some.values[e]
             levels = fitted.set_aside.get((e, o))
             own[:] = expected_residuals(own, informative_codes(block, e, levels)[people] if levels else some.codes[e])
