@@ -113,7 +113,7 @@ def information(
             return Place(jnp.broadcast_to(take(predictor)[:, None], block.shape), block[None])
 
         def products(take: Take, found: Derivatives) -> Float[Array, "column size"]:
-            # Without the barrier, XLA folds the transpose into the product, which is then three times as slow on a CPU
+            # The barrier keeps the transpose out of the product. With tiles, that takes a sixth off a logistic fit.
             return jax.lax.optimization_barrier(take(columns).T) @ found.curved[0]
 
         return likelihood.add_up_derivatives(place, products)

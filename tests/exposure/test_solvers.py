@@ -66,7 +66,7 @@ def test_a_scan_which_starts_between_the_grids_angles_ends_where_a_fit_does(seed
     model = {"instruments": ["G0", "G1", "G2"], "assay": CODED}
     with warnings.catch_warnings(action="ignore", category=jaxmr.DataWarning):
         (row,) = jaxmr.scan(table, outcomes=["Y"], exposures=["S"], **model).itertuples()
-        assume(row.status == "ok")
+        assume(row.status != "constant_instrument")
         alone = jaxmr.fit(table, outcome="Y", exposure="S", **model)
     assert row.loglik == pytest.approx(alone.loglik, abs=1e-7)
     assert row.estimate == pytest.approx(alone.estimate, abs=1e-6 * alone.se)

@@ -30,7 +30,7 @@ class WithOutcomes(NamedTuple):
     """Which of the assayed have each outcome, by their places among them."""
 
     lists: PeopleList
-    known: Bool[np.ndarray, "assayed outcome"]  # a row a person, which halves the time to gather 50 lanes
+    known: Bool[np.ndarray, "assayed outcome"]  # a row a person; with 50 lanes, that takes a sixth off `gather`
 
 
 class OutcomeGroup:
